@@ -1,0 +1,204 @@
+"""The command line: arguments and messages. Heavy imports wait until a command runs."""
+
+import argparse
+import sys
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchpiv.errors import InputError, QualityWarning
+from torchpiv.version import __version__
+
+if TYPE_CHECKING:
+    from torchpiv.core import Callback
+    from torchpiv.pipeline import Settings
+
+
+def _frames(text: str) -> slice:
+    try:
+        parts = [int(part) if part.strip() else None for part in text.split(":")]
+        if len(parts) in (2, 3):
+            return slice(*parts)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a slice; write A:B or A:B:STEP, such as 0:2 for the first two"
+    )
+
+
+def _assignment(text: str) -> tuple[str, str, object]:
+    name, equals, value = text.partition("=")
+    table, dot, key = name.strip().partition(".")
+    if not (equals and dot):
+        raise argparse.ArgumentTypeError(f"{text!r} is not GROUP.KEY=VALUE, such as flow.compressibility=1")
+    try:
+        return table, key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return table, key, value.strip()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchpiv", description="Camera images to a dense, divergence-free 3D velocity field."
+    )
+    parser.add_argument("--version", action="version", version=f"torchpiv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.set_defaults(action=action)
+        return sub
+
+    demo = command("demo", _demo, "run on a synthetic scene and compare with its truth")
+    demo.add_argument(
+        "--out", type=Path, default=Path("torchpiv-demo"), metavar="DIR", help="default: %(default)s"
+    )
+    run = command("run", _run, "images to velocity")
+    reconstruct = command("reconstruct", _run, "images to particles")
+    for sub in (run, reconstruct):
+        sub.add_argument("experiment", type=Path, help="an experiment.toml, or the folder that holds one")
+        sub.add_argument(
+            "--frames",
+            type=_frames,
+            default=slice(None),
+            metavar="A:B",
+            help="a Python slice of the sequence",
+        )
+    flow = command("flow", _flow, "particles to velocity")
+    flow.add_argument("first", type=Path, help="a table with the columns x, y, z")
+    flow.add_argument("second", type=Path, help="the same, one time step later")
+    flow.add_argument("--dt", type=float, required=True, help="seconds between the two")
+    flow.add_argument("--unit", default="", help="the tables' unit of length, to label the results")
+    for sub in (run, reconstruct, flow):
+        sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+        sub.add_argument(
+            "--overwrite", action="store_true", help="replace results from other inputs or settings"
+        )
+        sub.add_argument("--device", default="cpu", metavar="D", help="cpu (the default), cuda, cuda:1, ...")
+    for sub in (demo, run, reconstruct, flow):
+        sub.add_argument(
+            "--method", default="default", metavar="NAME", help="default, paper (as published) or descriptor"
+        )
+        sub.add_argument(
+            "--set",
+            type=_assignment,
+            action="append",
+            default=[],
+            metavar="GROUP.KEY=VALUE",
+            help="change a setting",
+        )
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _settings(
+    args: argparse.Namespace, overrides: Mapping[str, Mapping[str, Any]] | None = None
+) -> "Settings":
+    from torchpiv.pipeline import Settings
+
+    settings = Settings.of(args.method)
+    try:
+        settings = settings.updated(overrides or {})
+    except InputError as error:
+        raise InputError(f"{args.experiment}: {error}") from error
+    for table, key, value in args.set:
+        settings = settings.updated({table: {key: value}})
+    return settings
+
+
+@contextmanager
+def _watching(args: argparse.Namespace) -> Iterator["Callback"]:
+    from torchpiv.core.events import ignore
+    from torchpiv.report import ProgressBars
+
+    with ProgressBars() as bars:
+        yield ignore if args.quiet else bars
+
+
+def _demo(args: argparse.Namespace) -> None:
+    from torchpiv.report.demo import demo
+
+    if not args.quiet:
+        print("The first run compiles the CPU kernels, which takes about half a minute.", file=sys.stderr)
+    with _watching(args) as callback:
+        found = demo(args.out, _settings(args), callback)
+    undetected, ghosts, error = found.particles
+    print(
+        f"Particles: {found.count}; {undetected:.2%} undetected, {ghosts:.2%} ghosts, position error {error:.4f} voxels"
+    )
+    print(
+        f"Velocity: average endpoint error {found.error:.3f} voxels, at a mean displacement of {found.speed:.2f}"
+    )
+    print(f"Estimate beside truth: {found.picture}")
+
+
+def _run(args: argparse.Namespace) -> None:
+    from torchpiv.io import load_experiment
+    from torchpiv.pipeline import run
+
+    experiment = load_experiment(args.experiment)
+    settings = _settings(args, experiment.overrides)
+    options = {
+        "frames": args.frames,
+        "flow": args.command == "run",
+        "device": args.device,
+        "overwrite": args.overwrite,
+    }
+    with _watching(args) as callback:
+        _tell(run(experiment, args.out, settings, callback=callback, **options), args.out)
+
+
+def _flow(args: argparse.Namespace) -> None:
+    from torchpiv.pipeline import run_flow
+
+    options = {"unit": args.unit, "device": args.device, "overwrite": args.overwrite}
+    with _watching(args) as callback:
+        _tell(
+            run_flow(
+                args.first, args.second, args.dt, args.out, _settings(args), callback=callback, **options
+            ),
+            args.out,
+        )
+
+
+def _tell(summary: Mapping[str, Any], out: Path) -> None:
+    from tqdm import tqdm
+
+    def mean(group: str, key: str) -> float | None:
+        values = [entry[key] for entry in summary[group].values() if entry.get(key) is not None]
+        return sum(values) / len(values) if values else None
+
+    speed = f"{summary['unit'] or 'units'}/s"
+    for group, key, text in (
+        ("frames", "particles", "Particles a frame: {:.0f}"),
+        ("pairs", "pairs", "Pairs a field: {:.0f}"),
+        ("pairs", "mean_speed", "Mean speed: {:.4g} {}"),
+        ("pairs", "held_out_error", "Held-out error: {:.2g} {}"),
+    ):
+        if (value := mean(group, key)) is not None:
+            tqdm.write(text.format(value, speed))
+    tqdm.write(f"Results: {out}")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"\ntorchpiv: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return the exit status: 0, 2 for bad input, or 130 if interrupted."""
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", QualityWarning)
+        warnings.showwarning = _show_warning
+        try:
+            args.action(args)
+        except InputError as error:
+            print(f"torchpiv: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("\ntorchpiv: interrupted; finished results are kept", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,75 @@
+"""Joint refinement: each frame proposes to the other what it has found, and ghosts find no partner."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Event, Particles
+from torchpiv.flow.matching import predict
+from torchpiv.flow.pair_flow import Matcher
+from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.loop import Reconstruction
+
+_ALONE = 7  # rounds before the frames first consult each other
+_BETWEEN = 1  # rounds of plain triangulation after each exchange
+_MAX_CYCLES = 25
+
+
+def _lonely(count: int, paired: Tensor) -> Tensor:
+    return torch.ones(count, dtype=torch.bool, device=paired.device).scatter(0, paired, False)
+
+
+def _orphans(matcher: Matcher, loop: AdaptiveLoop, side: int) -> tuple[Tensor, Particles]:
+    """The unpaired of frame `side` whose partner should be in view: their indices, and that partner."""
+    assert matcher.prior is not None
+    pairs, particles, sign = matcher.pairs, loop.particles, 1 - 2 * side
+    index = _lonely(len(particles), pairs.second if side else pairs.first).nonzero()[:, 0]
+    steps, covariance = predict(matcher.prior, pairs, particles.positions[index], sign / 2)
+    landings = particles.positions[index] + sign * steps
+    slack = 3 * covariance.diagonal(dim1=1, dim2=2).sqrt()
+    volume = loop.rig.volume
+    inside = volume.contains(landings - slack) & volume.contains(landings + slack)
+    return index[inside], Particles(landings, particles.intensities[index])[inside]
+
+
+def refine_jointly(
+    first: AdaptiveLoop, second: AdaptiveLoop, matcher: Matcher
+) -> tuple[Reconstruction, Reconstruction]:
+    """Reconstruct both frames with each other's help, and leave their pairs in `matcher`.
+
+    The results leave out the particles that the pairing exposes as ghosts.
+    """
+    loops = first, second
+    for loop in loops:
+        loop.run(_ALONE - loop.rounds)
+    best, idle = 0, 0
+    for cycle in range(1, _MAX_CYCLES + 1):
+        if all(loop.converged or loop.exhausted for loop in loops):
+            break
+        pairs = matcher.match(first.particles.positions, second.particles.positions, patience=0.03)
+        matcher.callback(Event("joint", cycle, None, {"pairs": len(pairs)}))
+        best, idle = max(best, len(pairs)), 0 if len(pairs) > 1.003 * best else idle + 1
+        if matcher.prior is None or idle == 2:
+            break
+        orphans = [_orphans(matcher, loop, side) for side, loop in enumerate(loops)]
+        for loop, (own, _), (_, offered) in zip(loops, orphans, reversed(orphans), strict=True):
+            if not (loop.converged or loop.exhausted):
+                loop.consider(offered, doubted=own)
+                loop.run(_BETWEEN)
+    for loop in loops:
+        loop.run(loop.settings.rounds)
+
+    matcher.match(first.particles.positions, second.particles.positions)
+    results, renumbered = [], []
+    for side, loop in enumerate(loops):
+        paired = matcher.pairs.second if side else matcher.pairs.first
+        keep = loop.credible().scatter(0, paired, True) & loop.rig.volume.contains(loop.particles.positions)
+        # Where the images are explained, they vouch for a particle; elsewhere only a partner can.
+        if matcher.prior is not None and not loop.converged and len(paired) > 0.5 * len(keep):
+            keep[_orphans(matcher, loop, side)[0]] = False
+        results.append(loop.result(loop.particles[keep]))
+        renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
+    pairs = replace(matcher.pairs, first=renumbered[0], second=renumbered[1])
+    matcher.pairs = pairs[(pairs.first >= 0) & (pairs.second >= 0)]
+    return results[0], results[1]

@@ -1,0 +1,117 @@
+"""The default flow: from particles, through pairs, to a field with its uncertainty."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import FlowField, Pairs, Volume
+from torchpiv.core.events import Callback
+from torchpiv.core.field import resample
+from torchpiv.errors import InputError, doubt
+from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.flow.fitting import fit_displacements
+from torchpiv.flow.kriging import krige
+from torchpiv.flow.likelihood import NEIGHBOURS, PriorSearch, others, subsample
+from torchpiv.flow.matching import grow_pairs, liveliness
+from torchpiv.flow.prior import Prior
+from torchpiv.flow.seeds import seed_pairs
+from torchpiv.flow.settings import PairSettings
+from torchpiv.neighbors import nearest
+from torchpiv.neighbors.cells import spatial_order, typical_spacing
+
+_NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
+_MIN_NODES = 40  # along the longest edge
+
+
+class Matcher:
+    """Pairs the particles of two frames, again whenever they change, and fits the field."""
+
+    def __init__(self, settings: PairSettings, callback: Callback) -> None:
+        self.settings, self.callback = settings, callback
+        self.search = PriorSearch(
+            settings.compressibility, settings.smoothing_length, settings.displacement_noise
+        )
+        self.prior: Prior | None = None
+
+    def match(self, first: Tensor, second: Tensor, patience: float = 5e-4) -> Pairs:
+        """Pair positions `first` (N, 3) and `second`."""
+        order = spatial_order(first)
+        first, second = first.detach().double()[order], second.detach().double()
+        reach = self.settings.max_displacement or math.inf
+        seeds = seed_pairs(first, second, reach)
+        pairs, self.prior = grow_pairs(first, second, seeds, self.search, reach, self.callback, patience)
+        self.pairs = Pairs(order[pairs.first], pairs.second, pairs.positions, pairs.displacements)
+        self.counts = len(first), len(second)
+        return self.pairs
+
+    def fit(self, volume: Volume, dt: float) -> FlowEstimate:
+        """The field over `volume` that the last pairs imply."""
+        pairs, settings = self.pairs, self.settings
+        spacing = typical_spacing(pairs.positions) or float(
+            (volume.size.prod() / max(*self.counts, 1)) ** (1 / 3)
+        )
+        mean_spacing = float((volume.size.prod() / max(len(pairs), 1)) ** (1 / 3))
+        automatic = min(
+            max(spacing, mean_spacing / 2) / _NODES_PER_SPACING, float(volume.size.max()) / _MIN_NODES
+        )
+        shape = volume.grid_shape(settings.grid_spacing or automatic)
+        if self.prior is None:
+            doubt(
+                "no particles could be paired, so the field is zero and unsupported: the frames are "
+                "unrelated, the motion is over about 8 particle spacings, or there are too few particles"
+            )
+            zero = volume.size.new_zeros((*shape, 3), dtype=torch.float32)
+            return FlowEstimate(
+                FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0), pairs
+            )
+        if settings.smoothing_length and settings.smoothing_length < spacing / 6:
+            raise InputError(
+                f"smoothing_length {settings.smoothing_length:g} is far below what pairs {spacing:.3g} "
+                f"apart resolve; use at least {spacing / 6:.3g}"
+            )
+        share = len(pairs) / min(self.counts)
+        if share < 0.5:
+            doubt(
+                f"only {share:.0%} of the particles found a partner: many are ghosts, or the motion is too "
+                "irregular for this time step; trust the field only where `support` is set"
+            )
+        prior = self.search(pairs.positions, pairs.displacements, samples=2000, steps=20)
+        nodes = volume.nodes(shape).view(-1, 3)
+        steps = fit_displacements(prior, pairs.positions, pairs.displacements, nodes, self.callback)
+        std, support = _uncertainty(prior, pairs, volume, shape, spacing)
+        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std / dt, support)
+        estimated: dict[str, float | list[float]] = {
+            "pair_spacing": spacing,
+            "paired_share": share,
+            "max_displacement": float(pairs.displacements.norm(dim=1).max()),
+            "smoothing_length": prior.length,
+            "layer_std": [math.sqrt(variance) for variance in prior.variances],
+            "displacement_noise": [math.sqrt(variance) for variance in prior.noise],
+        }
+        return FlowEstimate(field, pairs, _held_out_error(prior, pairs) / dt, estimated)
+
+
+def _uncertainty(
+    prior: Prior, pairs: Pairs, volume: Volume, shape: tuple[int, ...], spacing: float
+) -> tuple[Tensor, Tensor]:
+    """Standard deviations (*shape, 3) and support (*shape), solved at every other node."""
+    coarse = tuple(count // 2 + 1 for count in shape)
+    nodes = volume.nodes(coarse).view(-1, 3)
+    values = pairs.displacements - pairs.displacements.mean(0)
+    parts = []
+    for chunk in nodes.split(1 << 17):
+        neighbours, distances = nearest(chunk, pairs.positions, NEIGHBOURS * 3 // 4)
+        local = krige(prior, chunk, neighbours, pairs.positions, values)
+        variance = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) * liveliness(local)[:, None]
+        parts.append(torch.cat([variance.sqrt(), distances[:, :1] / spacing], 1).float())
+    fine = resample(torch.cat(parts).T.reshape(4, *coarse), shape)
+    return fine[:3].movedim(0, 3), fine[3] < 1.5
+
+
+def _held_out_error(prior: Prior, pairs: Pairs) -> float:
+    held = subsample(len(pairs), 2000, pairs.positions.device)
+    values = pairs.displacements - pairs.displacements.mean(0)
+    neighbours = others(pairs.positions[held], held, pairs.positions, 3 * NEIGHBOURS)
+    predicted = krige(prior, pairs.positions[held], neighbours, pairs.positions, values).mean
+    return float((predicted - values[held]).norm(dim=1).mean())

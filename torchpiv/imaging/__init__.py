@@ -1,0 +1,8 @@
+"""Particle images: backgrounds, peaks, blobs and rendering."""
+
+from torchpiv.imaging.blobs import GaussianBlobs
+from torchpiv.imaging.exposure import Exposure, ImageSettings, prepare
+from torchpiv.imaging.peaks import Peaks, find_peaks
+from torchpiv.imaging.rendering import misfit, render
+
+__all__ = ["Exposure", "GaussianBlobs", "ImageSettings", "Peaks", "find_peaks", "misfit", "prepare", "render"]

@@ -1,0 +1,44 @@
+"""How a particle looks in each camera."""
+
+import torch
+from torch import Tensor, nn
+
+from torchpiv.core import Volume
+from torchpiv.core.checks import checked
+from torchpiv.imaging.exposure import WIDTH_RANGE
+
+
+def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
+    """Legendre polynomials up to degree 2, (10, N), at `points` (N, 3) in a box; constant beyond it."""
+    x, y, z = ((points - centre) / half).T.contiguous().clamp(-1.2, 1.2)
+    squares = [1.5 * t * t - 0.5 for t in (x, y, z)]
+    return torch.stack([torch.ones_like(x), x, y, z, *squares, x * y, y * z, z * x])
+
+
+class GaussianBlobs(nn.Module):
+    """Elliptical Gaussian blobs whose widths and gain vary smoothly over the volume in each camera.
+
+    `widths` (K, 2) are the first standard deviations along columns and rows, in pixels. The parameter
+    `coefficients` (K, 3, 10) holds the logarithms of both widths and of the gain as quadratics.
+    """
+
+    centre: Tensor
+    extent: Tensor
+
+    def __init__(self, widths: Tensor, volume: Volume) -> None:
+        super().__init__()
+        widths = checked("widths", widths, ("K", 2))
+        coefficients = widths.new_zeros(len(widths), 3, 10)
+        coefficients[:, :2, 0] = widths.log()
+        self.coefficients = nn.Parameter(coefficients, requires_grad=False)
+        self.register_buffer("centre", volume.centre.to(widths))
+        self.register_buffer("extent", volume.size.to(widths) / 2)
+
+    def basis(self, positions: Tensor) -> Tensor:
+        """The polynomials (10, N) that `coefficients` multiply."""
+        return quadratic_basis(positions.to(self.centre.dtype), self.centre, self.extent)
+
+    def forward(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Widths (K, N, 2) in pixels and gains (K, N) of particles at `positions` (N, 3)."""
+        values = (self.coefficients @ self.basis(positions)).exp()
+        return values[:, :2].clamp(*WIDTH_RANGE).mT, values[:, 2]

@@ -1,0 +1,140 @@
+"""One instant's images, made ready for reconstruction."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpiv.core.checks import as_float
+from torchpiv.errors import InputError, require_positive
+from torchpiv.imaging.background import smooth_background
+from torchpiv.imaging.peaks import find_peaks
+from torchpiv.imaging.tiles import tiles
+
+MIN_SIDE = 16  # pixels
+WIDTH_RANGE = (0.35, 6.0)  # pixels
+
+
+@dataclass(frozen=True)
+class ImageSettings:
+    """What is otherwise estimated from the images.
+
+    Attributes:
+        blob_width: A particle image's standard deviation, in pixels.
+        intensity_scale: The peak of a typical particle above the background, in counts.
+        noise: The background's standard deviation, in counts.
+        background: A constant background, in counts. It also turns off the search for a static one.
+    """
+
+    blob_width: float | None = None
+    intensity_scale: float | None = None
+    noise: float | None = None
+    background: float | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(blob_width=self.blob_width, intensity_scale=self.intensity_scale)
+        for name, value in (("noise", self.noise), ("background", self.background)):
+            if isinstance(value, bool) or value != 0:
+                require_positive(**{name: value})
+        if self.blob_width and not WIDTH_RANGE[0] <= self.blob_width <= WIDTH_RANGE[1]:
+            raise InputError(f"blob_width must be within {WIDTH_RANGE} pixels, not {self.blob_width}")
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """K images without their background, scaled so that a typical particle peaks at 1 in each.
+
+    Attributes:
+        images: (K, rows, columns) float32; NaN where a pixel does not count or an image is smaller.
+        noise: (K,) standard deviations on that scale.
+        widths: (K, 2) a particle image's standard deviation along columns and rows, in pixels.
+        scales: (K,) the counts that were scaled to 1.
+        backgrounds: (K,) the mean counts that were subtracted.
+        settings: What was given rather than estimated.
+    """
+
+    images: Tensor
+    noise: Tensor
+    widths: Tensor
+    scales: Tensor
+    backgrounds: Tensor
+    settings: ImageSettings
+
+    @property
+    def scale(self) -> float:
+        """The counts of intensity 1, as the geometric mean over cameras."""
+        return float(self.scales.log().mean().exp())
+
+
+def prepare(
+    images: Sequence[Tensor],
+    settings: ImageSettings | None = None,
+    static: Sequence[Tensor | None] | None = None,
+) -> Exposure:
+    """Estimate background, noise, brightness and blob width of each camera's image (rows, columns).
+
+    `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored.
+    """
+    settings = settings or ImageSettings()
+    images = [as_float(image).float() for image in images]
+    for k, image in enumerate(images, 1):
+        if image.ndim != 2 or min(image.shape) < MIN_SIDE:
+            raise InputError(
+                f"camera {k}'s image must have shape (rows, columns), each at least {MIN_SIDE}, "
+                f"not {tuple(image.shape)}"
+            )
+    rows, columns = (max(image.shape[axis] for image in images) for axis in (0, 1))
+    stack = images[0].new_full((len(images), rows, columns), math.nan)
+    figures = []
+    for k, raw in enumerate(images):
+        raw = raw.nan_to_num(math.nan, math.nan, math.nan)
+        fixed = static[k] if static else None
+        image = raw if fixed is None else raw - fixed
+        background, noise = smooth_background(image)
+        image = image - (background if settings.background is None else settings.background)
+        noise = noise if settings.noise is None else settings.noise
+        clean = image.nan_to_num()
+        scale = _typical_peak(clean, noise)
+        if scale is None:
+            raise InputError(
+                f"camera {k + 1}'s image shows no particles: nothing stands out from its background; "
+                "check the file, or leave this camera or frame out"
+            )
+        scale = settings.intensity_scale or scale
+        widths = [settings.blob_width or _blob_width(view, noise) for view in (clean, clean.T)]
+        stack[k, : image.shape[0], : image.shape[1]] = image / scale
+        figures.append([noise / scale, *widths, scale, float((raw - image).nanmean())])
+    table = stack.new_tensor(figures)
+    return Exposure(stack, table[:, 0], table[:, 1:3], table[:, 3], table[:, 4], settings)
+
+
+def _typical_peak(image: Tensor, noise: float) -> float | None:
+    """The median height of the clear peaks, each weighted by its height so that specks count little."""
+    for sigmas in (6, 4.5):
+        threshold = max(sigmas * noise, 1e-3 * float(image.max()), 1e-30)
+        heights = find_peaks(image[None], image.new_tensor([threshold]))[0].heights.sort().values
+        if len(heights):
+            weights = heights.clamp_max(heights[int(0.9 * (len(heights) - 1))]).cumsum(0)
+            return float(heights[torch.searchsorted(weights, weights[-1] / 2)])
+    return None
+
+
+def _blob_width(image: Tensor, noise: float) -> float:
+    """The blobs' standard deviation along the last axis, from the image's variogram.
+
+    Scattered Gaussian blobs give it the form `1 - q^(lag^2)` with `q = exp(-1 / (4 width^2))`, however
+    much they overlap. Tiles are weighted about evenly, so that glare cannot outvote the particles.
+    """
+    one, two = (image[:, 1:-1] - image[:, :-2]).square(), (image[:, 2:] - image[:, :-2]).square()
+    one, two = (tiles(d, 16).mean(2).flatten() - 2 * noise**2 for d in (one, two))
+    lit = (two > 2 * noise**2) & (two > 1e-4 * two.max())
+    if not lit.any():
+        lit = two >= two.max()
+    one, two = one[lit], two[lit]
+    weights = (two.quantile(0.75) / two).clamp_max(1)
+    ratio = (weights * two).sum() / (weights * one).sum()
+    widths = torch.linspace(*WIDTH_RANGE, 5651, device=image.device)
+    q = torch.exp(-0.25 / widths**2)
+    return float(widths[(1 + q + q**2 + q**3 - ratio).abs().argmin()])

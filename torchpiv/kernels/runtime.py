@@ -1,0 +1,106 @@
+"""Compilation options and threading shared by all kernels."""
+
+import ctypes
+import os
+import sys
+import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = np.ndarray[Any, Any]
+
+_config: Any = numba.config
+if sys.platform == "darwin" and "NUMBA_THREADING_LAYER" not in os.environ:
+    _config.THREADING_LAYER = "workqueue"  # a second OpenMP runtime crashes macOS
+
+# NaN marks pixels that do not count, so the flags that assume finite numbers stay off.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_launching = threading.Lock()  # numba's workqueue layer aborts on concurrent launches
+
+
+def serial(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a kernel that runs on one thread, and keep it on disk if there is a place for it."""
+    try:
+        return numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS, **options)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, _nrt=False, **_OPTIONS, **options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into its callers. It cannot allocate, and in return counts no references."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def _each(task: Any, count: int) -> None:
+    for part in numba.prange(count):  # type: ignore[attr-defined,unused-ignore]
+        task(part)
+
+
+_fan_out = serial(_each, parallel=True)
+
+
+def threads() -> int:
+    """The number of threads that kernels run on: torch's, within numba's limit."""
+    return min(torch.get_num_threads(), int(_config.NUMBA_NUM_THREADS))
+
+
+def parallel(function: Callable[..., Any]) -> Callable[..., None]:
+    """Compile `function(part, parts, *args)`; calling the result with `*args` runs all parts at once.
+
+    One `prange` loop serves every kernel, because a loop of its own triples a kernel's compile time,
+    and a pool of Python threads would fight torch's spinning OpenMP threads for the cores.
+    """
+    kernel = serial(function)
+
+    @wraps(function)
+    def launch(*args: Any) -> None:
+        parts = threads()
+        if parts == 1:
+            kernel(0, 1, *args)
+            return
+        entry = kernel.compile(tuple(numba.typeof(arg) for arg in (0, parts, *args)))
+        failures: list[BaseException] = []
+
+        def task(part: int) -> None:
+            try:
+                entry(part, parts, *args)
+            except BaseException as failure:  # ctypes would print it and carry on
+                failures.append(failure)
+
+        with _launching:
+            count = torch.get_num_threads()
+            numba.set_num_threads(parts)
+            if torch.get_num_threads() != count:  # starting numba's pool can overwrite torch's count
+                torch.set_num_threads(count)
+            _fan_out(_Task(task), parts)
+        if failures:
+            raise failures[0]
+
+    return launch
+
+
+def array(tensor: Tensor) -> Array:
+    """The tensor as a C-ordered array. It shares memory with a contiguous tensor."""
+    return tensor.detach().contiguous().numpy()
+
+
+def blank(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """An uninitialised tensor. NumPy asks for huge pages, which makes large ones quicker to touch."""
+    return torch.from_numpy(np.empty(shape, array(like.new_empty(0)).dtype))
+
+
+@inline
+def share(count: int, part: int, parts: int) -> tuple[int, int]:
+    """The range of `count` items that falls to `part` of `parts`."""
+    return count * part // parts, count * (part + 1) // parts

@@ -1,0 +1,206 @@
+"""A vector of eight floats for numba, which does not vectorise loops as short as a blob is wide.
+
+LLVM maps the vectors to whatever the processor has. `+`, `-`, `*` and `/` work between vectors and
+with scalars. Loads and stores take a flat index into a C-ordered array and check no bounds.
+"""
+
+import math
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_INT = ir.IntType(32)
+_FLAGS = ("contract", "reassoc", "nsz")
+
+
+class Vector(types.Type):
+    """The numba type of `LANES` floats."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+def _constant(kind: Any, values: Any) -> Any:
+    return ir.Constant(kind, values if isinstance(values, list) else [values] * LANES)
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, _constant(ir.VectorType(_INT, LANES), order))
+
+
+def _widen(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    if isinstance(source, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
+    scalar = context.cast(builder, value, source, target.dtype)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT(0)), [0] * LANES)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    kind = context.get_value_type(Vector(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if isinstance(value.type.element, ir.FloatType) else 64
+    kind = ir.FunctionType(value.type, [value.type])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}")
+    return builder.call(function, [value])
+
+
+@intrinsic
+def load(typing: Any, source: Any, index: Any) -> Any:
+    """The vector that starts at a flat index."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return Vector(source.dtype)(source, types.intp), build
+
+
+@intrinsic
+def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
+    """Write a vector at a flat index."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+
+    return types.none(target, types.intp, Vector(target.dtype)), build
+
+
+@intrinsic
+def ramp(typing: Any, like: Any) -> Any:
+    """0, 1, 2, ... in the element type of the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _constant(context.get_value_type(signature.return_type), [float(i) for i in range(LANES)])
+
+    return Vector(like.dtype)(like), build
+
+
+@intrinsic
+def zeros(typing: Any, like: Any) -> Any:
+    """Zeros in the element type of the array `like`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _constant(context.get_value_type(signature.return_type), 0.0)
+
+    return Vector(like.dtype)(like), build
+
+
+@intrinsic
+def lane(typing: Any, vector: Any, index: Any) -> Any:
+    """One element."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, types.intp), build
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the elements."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for stride in (4, 2, 1):
+            value = builder.fadd(value, _shuffle(builder, value, [i ^ stride for i in range(LANES)]))
+        return builder.extract_element(value, _INT(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def where_less(typing: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    """`yes` where the vector `left` is below `right`, else `no`; NaN is below nothing."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (_widen(context, builder, v, t, left) for v, t in zip(args, signature.args, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), c, d)
+
+    return left(left, right, yes, no), build
+
+
+@intrinsic
+def sqrt(typing: Any, vector: Any) -> Any:
+    """Square roots."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "sqrt", args[0])
+
+    return vector(vector), build
+
+
+@intrinsic
+def floor(typing: Any, number: Any) -> Any:
+    """The integer at or below a scalar. `math.floor` calls the C library, which spills every vector."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = builder.module.declare_intrinsic("llvm.floor", [args[0].type])
+        return builder.fptosi(builder.call(function, args), context.get_value_type(types.intp))
+
+    return types.intp(number), build
+
+
+@intrinsic
+def decay(typing: Any, vector: Any) -> Any:
+    """exp(-x) for x >= 0. In float32 it is good to 3e-6, and stops at exp(-30) to avoid denormals."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, kind = args[0], args[0].type
+        if vector.dtype == types.float64:
+            return _call(builder, "exp", builder.fneg(x))
+        limit = _constant(kind, 30.0)
+        x = builder.select(builder.fcmp_ordered("<", x, limit), x, limit)
+        power = builder.fmul(x, _constant(kind, -1 / math.log(2)))
+        whole = _call(builder, "rint", power)
+        rest = builder.fsub(power, whole)
+        series = _constant(kind, 0.0)
+        for order in range(6, -1, -1):
+            term = _constant(kind, math.log(2) ** order / math.factorial(order))
+            series = builder.fadd(builder.fmul(series, rest, flags=["contract"]), term, flags=["contract"])
+        integers = ir.VectorType(_INT, LANES)
+        exponent = builder.shl(builder.fptosi(whole, integers), _constant(integers, 23))
+        return builder.bitcast(builder.add(builder.bitcast(series, integers), exponent), kind)
+
+    return vector(vector), build
+
+
+def _arithmetic(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        result = left if isinstance(left, Vector) else right
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a, b = (_widen(context, builder, v, t, result) for v, t in zip(args, signature.args, strict=True))
+            return getattr(builder, instruction)(a, b, flags=_FLAGS)
+
+        return result(left, right), build
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(choose)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)

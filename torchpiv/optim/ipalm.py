@@ -1,0 +1,100 @@
+"""Inertial proximal alternating linearised minimisation."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpiv.optim.base import Closure, Solver, dot, value_and_gradients
+
+_MAX_BACKTRACKS = 60
+_LENGTHEN = 0.8
+
+
+class IPALM(Solver):
+    """Minimise `H(x_1, ..., x_n) + sum_i f_i(x_i)`, with H smooth and each f_i given by its prox.
+
+    Each parameter group is a block. One step visits the blocks in turn:
+
+        y = x + inertia * (x - x_previous)
+        x = prox(y - grad H(y) / L, 1 / L)
+
+    L doubles until `H(x) <= H(y) + <grad H(y), x - y> + L / 2 |x - y|^2`, and shrinks for the next
+    step whenever half of it would have passed too. (Pock and Sabach's iPALM, with the
+    backtracking of Beck and Teboulle.)
+
+    Args:
+        params: Tensors, or groups. A group's "prox" is None, a `prox(x, step)`, or a list with one of
+            those for each of its tensors.
+        inertia: From 0 up to, but not including, 1.
+        lipschitz: The first L. Each group keeps its current L and its count of "backtracks".
+        test_every: Test the descent condition on every n-th step only. Each test costs one energy.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor] | Iterable[dict[str, Any]],
+        inertia: float = math.sqrt(0.5),
+        lipschitz: float = 1.0,
+        test_every: int = 1,
+    ) -> None:
+        if not 0 <= inertia < 1:
+            raise ValueError(f"inertia must be in [0, 1), not {inertia}")
+        if not 0 < lipschitz < math.inf:
+            raise ValueError(f"lipschitz must be finite and above 0, not {lipschitz}")
+        if test_every < 1:
+            raise ValueError(f"test_every must be at least 1, not {test_every}")
+        settings = {"inertia": inertia, "lipschitz": lipschitz, "test_every": test_every, "prox": None}
+        super().__init__(params, settings | {"steps": 0, "backtracks": 0})
+
+    @property
+    def progress(self) -> float:
+        """The largest change of any entry in the last step."""
+        if not self.state:
+            return math.inf
+        changes = [(x.detach() - state["previous"]).abs() for x, state in self.state.items() if x.numel()]
+        return max((float(change.max()) for change in changes), default=0.0)
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Update every block once. `closure` returns H; the result is its last computed value."""
+        for group in self.param_groups:
+            energy = self._update(group, closure)
+        return energy
+
+    def _update(self, group: dict[str, Any], closure: Closure | None) -> Tensor:
+        params, prox = group["params"], group["prox"]
+        proxes = prox if isinstance(prox, list | tuple) else [prox] * len(params)
+        anchors = []
+        for x in params:
+            anchors.append(torch.lerp(x, self.state[x].get("previous", x), -group["inertia"]))
+            self.state[x]["previous"] = x.clone()
+            x.copy_(anchors[-1])
+        energy, gradients = value_and_gradients(closure, params)
+        assert closure is not None
+        tested = group["steps"] % group["test_every"] == 0
+        group["steps"] += 1
+        slack = 4 * torch.finfo(params[0].dtype).eps * abs(float(energy))  # rounding must not fail the test
+
+        for _ in range(_MAX_BACKTRACKS):
+            length = 1 / group["lipschitz"]
+            for x, anchor, gradient, project in zip(params, anchors, gradients, proxes, strict=True):
+                moved = anchor.add(gradient, alpha=-length)
+                x.copy_(moved if project is None else project(moved, length))
+            if not tested:
+                return energy
+            moves = [x - anchor for x, anchor in zip(params, anchors, strict=True)]
+            allowed = sum(dot(move, move) for move in moves) / (2 * length)
+            reached = closure()
+            excess = float(reached - energy) - sum(map(dot, gradients, moves))
+            if excess <= allowed + slack:
+                if excess + slack < allowed / 2:
+                    group["lipschitz"] *= _LENGTHEN
+                return reached
+            group["lipschitz"] *= 2
+            group["backtracks"] += 1
+        for x in params:
+            x.copy_(self.state[x]["previous"])
+        raise FloatingPointError("no step length passes the descent test; the energy must be smooth")

@@ -1,0 +1,8 @@
+"""From an experiment to its results."""
+
+from torchpiv.pipeline.jobs import run, run_flow
+from torchpiv.pipeline.pair import Measurement, measure
+from torchpiv.pipeline.recording import measure_sequence
+from torchpiv.pipeline.settings import Settings
+
+__all__ = ["Measurement", "Settings", "measure", "measure_sequence", "run", "run_flow"]

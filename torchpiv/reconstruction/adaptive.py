@@ -1,0 +1,145 @@
+"""The default reconstruction: iterative particle reconstruction that sets its own thresholds."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchpiv.cameras import Rig
+from torchpiv.core import Particles
+from torchpiv.core.events import Callback
+from torchpiv.imaging.blobs import GaussianBlobs
+from torchpiv.imaging.exposure import Exposure
+from torchpiv.imaging.peaks import find_peaks
+from torchpiv.neighbors.cells import spatial_order
+from torchpiv.reconstruction.loop import Loop, Reconstruction
+from torchpiv.reconstruction.optics import refit_background, refit_blobs
+from torchpiv.reconstruction.proposal import camera_order, choose
+from torchpiv.reconstruction.refinement import merge_twins, refine
+from torchpiv.reconstruction.settings import AdaptiveSettings
+from torchpiv.reconstruction.triangulation import MARGIN, triangulate
+from torchpiv.reconstruction.views import consult_views
+
+# Thresholds, as shares of the current level.
+_PEAK, _CUT, _SPARSITY, _KNEE = 0.08, 0.2, 0.12, 0.4
+_LOWEST_LEVEL = 0.1
+_FIRST_SHARE = 0.6  # of its dimmest peak that a candidate starts with, as rivals may share the peak
+_SPARSE = 0.003  # peaks per pixel below which a match that lacks one view is rarely chance
+_DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
+_PATIENCE = 3  # rounds without progress
+
+
+class AdaptiveLoop(Loop):
+    """Rounds of proposal and refinement whose thresholds follow `level`.
+
+    The level is 1, a typical particle, while much of the images is unexplained, so that only strong
+    evidence counts and ghosts starve. It falls with the residual, and dim particles are then admitted.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        exposure: Exposure,
+        settings: AdaptiveSettings,
+        blobs: nn.Module | None,
+        callback: Callback,
+    ) -> None:
+        self.settings, self.width = settings, float(exposure.widths.mean())
+        self.history: list[tuple[float, int]] = []
+        self.converged = False
+        super().__init__(rig, exposure, blobs, callback)
+
+    def measure(self) -> None:
+        super().measure()
+        self.level = min(1.0, max(_LOWEST_LEVEL, 5 * math.sqrt(self.unexplained)))
+        # This filter whitens a first-order autoregression; it fades once only noise is left.
+        rho = min(max(self.correlation, 0.0), 0.95)
+        self.energy.sharpen = min(rho / (1 - rho) ** 2, 6 * self.width**2)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last rounds have neither explained more of the images nor found more particles."""
+        if len(self.history) <= _PATIENCE:
+            return False
+        left, counts = zip(*self.history, strict=True)
+        explaining = min(left[-_PATIENCE:]) < 0.97 * min(left[:-_PATIENCE])
+        return not explaining and counts[-1] <= 1.02 * max(counts[:-_PATIENCE]) + 2
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the allowed rounds are used up."""
+        return self.rounds >= self.settings.rounds
+
+    def run(self, rounds: int) -> None:
+        """Take up to `rounds` rounds."""
+        for _ in range(rounds):
+            if self.converged or self.stalled or self.exhausted:
+                break
+            self.absorb(self.propose())
+
+    def propose(self) -> Particles:
+        """Triangulate the peaks of the residuals, sharpened as far as the noise allows to split them."""
+        noise, rig = self.exposure.noise, self.rig
+        a = min(2 * self.width**2, 0.02 * self.level / (float(noise.max()) + 1e-9), self.energy.sharpen + 0.2)
+        response = (1 + 2 * a * (1 - math.exp(-0.5 / self.width**2))) ** 2
+        thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(_PEAK * self.level * response)
+        peaks = find_peaks(
+            self.energy.residuals(self.particles.positions, self.particles.intensities, a), thresholds
+        )
+        crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
+        spare = int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
+        tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
+        candidates = triangulate(
+            rig, [view.pixels for view in peaks], tolerance, order, spare, 4 / 3 * tolerance
+        )
+        new = choose(candidates, peaks, uses=3 if len(rig) > 2 else 1)
+        return Particles(new.positions, new.intensities * (_FIRST_SHARE / response))
+
+    def consider(self, offered: Particles, doubted: Tensor) -> None:
+        """One round in which `offered` particles compete on equal terms with those indexed by `doubted`."""
+        intensities = self.particles.intensities.clone()
+        intensities[doubted] *= _DOUBT
+        self.particles = Particles(self.particles.positions, intensities)
+        self.absorb(Particles(offered.positions, offered.intensities * _DOUBT))
+        self.converged = False  # only a search of the residuals can tell
+
+    def absorb(self, new: Particles) -> None:
+        """One round: add `new` particles, refine all, and keep those that the images support."""
+        rig, level, self.proposed = self.rig, self.level, len(new)
+        particles = self.particles.joined(new)
+        particles = particles[spatial_order(particles.positions)]
+        particles = refine(self.energy, particles, self.settings.steps, _SPARSITY * level, _KNEE * level)
+        within = rig.volume.grown(2 * MARGIN * rig.voxel).contains(particles.positions)
+        particles = particles[within & (particles.intensities > 0.1 * _CUT * level)]
+        particles = merge_twins(particles, self.width * rig.voxel * (0.85 + 0.5 * level))
+        particles = particles[particles.intensities > self._cut()]
+        if len(particles):
+            views = consult_views(self.energy, particles)
+            if self.rounds >= 2 and isinstance(self.energy.blobs, GaussianBlobs):
+                refit_blobs(self.energy.blobs, particles, views, self.exposure.settings.blob_width is None)
+            weakest = torch.where(views.seen, views.heights, math.inf).amin(0)
+            particles = particles[(weakest > particles.intensities / 4) & (views.seen.sum(0) >= 2)]
+        self.particles = particles
+        if level < 0.5 and self.rounds % 3 == 1 and self.exposure.settings.background is None:
+            refit_background(self.energy, particles)
+        self.end_round(None, level=level, sharpen=self.energy.sharpen)
+        self.history.append((self.unexplained, len(particles)))
+        self.converged = max(level, self.level) < 0.15 and len(new) <= 0.03 * len(particles)
+
+    def _cut(self) -> float:
+        """The dimmest intensity to keep: clear of both the residual and the noise."""
+        noise = float(self.exposure.noise.square().mean().sqrt())
+        standard_error = noise / (self.width * math.sqrt(math.pi * len(self.rig)))
+        return self.settings.min_intensity or max(_CUT * self.level, 5 * standard_error)
+
+    def credible(self) -> Tensor:
+        """False for the few particles that are far dimmer than all the rest: those patch up a neighbour."""
+        intensities = self.particles.intensities
+        if self.settings.min_intensity or len(intensities) < 50:
+            return intensities > 0
+        return intensities > 0.6 * intensities.kthvalue(len(intensities) // 50).values
+
+    def finish(self) -> Reconstruction:
+        """Run to the end."""
+        self.run(self.settings.rounds)
+        return self.result(self.particles[self.credible()])
