@@ -1,6 +1,6 @@
 """`python -m torchpiv`."""
 
-from torchpiv.cli import main
+from torchpiv.cli import script
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(script())

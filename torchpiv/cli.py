@@ -1,6 +1,7 @@
 """The command line: arguments and messages. Heavy imports wait until a command runs."""
 
 import argparse
+import gc
 import sys
 import tomllib
 import warnings
@@ -185,6 +186,14 @@ def _tell(summary: Mapping[str, Any], out: Path) -> None:
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"\ntorchpiv: warning: {message}", file=sys.stderr)
+
+
+def script() -> int:
+    """`main` for a process of its own, which can afford to tune the garbage collector."""
+    gc.set_threshold(200_000, 20, 20)  # torch's import otherwise spends a second in collections
+    status = main()
+    gc.freeze()  # and so does the exit
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -64,7 +64,7 @@ def refine_jointly(
     results, renumbered = [], []
     for side, loop in enumerate(loops):
         paired = matcher.pairs.second if side else matcher.pairs.first
-        keep = loop.credible().scatter(0, paired, True) & loop.rig.volume.contains(loop.particles.positions)
+        keep = loop.credible() & loop.rig.volume.contains(loop.particles.positions)
         # Where the images are explained, they vouch for a particle; elsewhere only a partner can.
         if matcher.prior is not None and not loop.converged and len(paired) > 0.5 * len(keep):
             keep[_orphans(matcher, loop, side)[0]] = False

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from torchpiv.flow.kriging import Kriged, krige
@@ -76,6 +75,8 @@ class PriorSearch:
 
     def __call__(self, positions: Tensor, displacements: Tensor, samples: int, steps: int) -> Prior:
         """The best prior within `steps` quasi-Newton steps, judged on up to `samples` of the pairs."""
+        from scipy.optimize import minimize  # slow to import, and only this needs it
+
         values = displacements - displacements.mean(0)
         extent = float((positions.amax(0) - positions.amin(0)).max()) or 1.0
         spacing = typical_spacing(positions) or extent

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpiv.kernels.runtime import Array, array, blank, inline, parallel, threads
+from torchpiv.kernels.runtime import Array, array, blank, inline, operator, parallel, threads
 from torchpiv.kernels.simd import LANES, decay, floor, load, ramp, store, total, where_less, zeros
 
 _BAND = 64  # rows
@@ -247,7 +247,7 @@ def residuals(
     return out
 
 
-@torch.library.custom_op("torchpiv::misfit", mutates_args=(), device_types="cpu")
+@operator("misfit")
 def _misfit(
     pixels: Tensor,
     peaks: Tensor,
@@ -280,7 +280,7 @@ def _backward(ctx: Any, upstream: Tensor | None, _: None) -> tuple[Tensor | None
     return gradients[:, :2].mT, gradients[:, 2], gradients[:, 3:].mT, None, None, None, None
 
 
-_misfit.register_autograd(_backward, setup_context=_remember)
+torch.library.register_autograd(_misfit, _backward, setup_context=_remember)
 
 
 def misfit(

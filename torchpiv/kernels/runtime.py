@@ -90,6 +90,20 @@ def parallel(function: Callable[..., Any]) -> Callable[..., None]:
     return launch
 
 
+def operator(name: str) -> Callable[[Callable[..., Any]], Any]:
+    """Register a CPU function as the torch operator `torchpiv::name`.
+
+    This is `torch.library.custom_op` without its import of the compiler, which takes seconds.
+    """
+
+    def register(function: Callable[..., Any]) -> Any:
+        torch.library.define(f"torchpiv::{name}", torch.library.infer_schema(function, mutates_args=()))
+        torch.library.impl(f"torchpiv::{name}", "cpu", function)
+        return getattr(torch.ops.torchpiv, name).default
+
+    return register
+
+
 def array(tensor: Tensor) -> Array:
     """The tensor as a C-ordered array. It shares memory with a contiguous tensor."""
     return tensor.detach().contiguous().numpy()

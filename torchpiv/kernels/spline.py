@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpiv.kernels.runtime import Array, array, blank, inline, parallel, share
+from torchpiv.kernels.runtime import Array, array, blank, inline, operator, parallel, share
 from torchpiv.kernels.simd import LANES, floor, lane, load, ramp, store, where_less, zeros
 
 Four = tuple[float, float, float, float]
@@ -87,7 +87,7 @@ def _scatter(part: int, parts: int, vectors: Array, points: Array, grid: Array) 
                     store(grid, at + LANES, load(grid, at + LANES) + flat * z23 + steep * dz23)
 
 
-@torch.library.custom_op("torchpiv::spline_evaluate", mutates_args=(), device_types="cpu")
+@operator("spline_evaluate")
 def evaluate(coefficients: Tensor, points: Tensor) -> Tensor:
     """See `flow.spline.evaluate`."""
     out = blank(points.shape, points)
@@ -95,7 +95,7 @@ def evaluate(coefficients: Tensor, points: Tensor) -> Tensor:
     return out
 
 
-@torch.library.custom_op("torchpiv::spline_scatter", mutates_args=(), device_types="cpu")
+@operator("spline_scatter")
 def scatter(vectors: Tensor, points: Tensor, shape: list[int]) -> Tensor:
     """See `flow.spline.scatter`."""
     grid = np.zeros((*shape, 4), array(points).dtype)
@@ -108,9 +108,9 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.shape = list(inputs[0].shape[:3])
 
 
-evaluate.register_autograd(
+torch.library.register_autograd(evaluate, 
     lambda ctx, upstream: (scatter(upstream, *ctx.saved_tensors, ctx.shape), None), setup_context=_remember
 )
-scatter.register_autograd(
+torch.library.register_autograd(scatter, 
     lambda ctx, upstream: (evaluate(upstream, *ctx.saved_tensors), None, None), setup_context=_remember
 )

@@ -1,5 +1,6 @@
 """What the optimizers share: the loop, the reason it stopped, and saving without callables."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -27,6 +28,9 @@ class Solver(torch.optim.Optimizer):
     A closure returns the energy and does not call `backward`: the optimizer takes the gradients
     that it needs from autograd and leaves `.grad` alone.
     """
+
+    # torch wraps this method in a guard for its compiler, whose import would add seconds to every run.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
     @property
     def progress(self) -> float:
