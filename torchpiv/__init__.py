@@ -47,6 +47,7 @@ _LAYERS = (
     "imaging",
     "reconstruction",
     "flow",
+    "analysis",
     "synthetic",
     "io",
     "pipeline",

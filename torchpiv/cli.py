@@ -19,15 +19,12 @@ if TYPE_CHECKING:
 
 
 def _frames(text: str) -> slice:
+    from torchpiv.io.sources import parse_slice
+
     try:
-        parts = [int(part) if part.strip() else None for part in text.split(":")]
-        if len(parts) in (2, 3):
-            return slice(*parts)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(
-        f"{text!r} is not a slice; write A:B or A:B:STEP, such as 0:2 for the first two"
-    )
+        return parse_slice(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
 
 
 def _assignment(text: str) -> tuple[str, str, object]:
@@ -92,6 +89,34 @@ def _parser() -> argparse.ArgumentParser:
             help="change a setting",
         )
         sub.add_argument("--quiet", action="store_true", help="show no progress")
+    init = command("init", _init, "write an experiment.toml for a folder of images and calibrations")
+    init.add_argument("folder", type=Path, help="also an OpenPTV, OpenLPT or MyPTV project")
+    init.add_argument("--out", type=Path, metavar="FILE", help="default: FOLDER/experiment.toml")
+    calibrate = command(
+        "calibrate", _calibrate, "fit cameras to target points, or correct an experiment's from its images"
+    )
+    calibrate.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="tables of target points, or one experiment.toml"
+    )
+    calibrate.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder for the cameras"
+    )
+    calibrate.add_argument(
+        "--model",
+        metavar="NAME",
+        help="pinhole, pinhole+2, pinhole+3, soloff-2 or soloff-3; default: the best",
+    )
+    export = command("export", _export, "convert results for other programs, with vorticity and statistics")
+    export.add_argument("results", type=Path, help="the folder that run or flow wrote")
+    export.add_argument(
+        "--format",
+        default="paraview",
+        metavar="NAME",
+        help="paraview (the default), tecplot, matlab or flowtracks",
+    )
+    export.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS/FORMAT")
+    for sub in (init, calibrate, export):
+        sub.add_argument("--overwrite", action="store_true", help="replace files that are already there")
     return parser
 
 
@@ -120,7 +145,7 @@ def _watching(args: argparse.Namespace) -> Iterator["Callback"]:
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from torchpiv.report.demo import demo
+    from torchpiv.pipeline.demo import demo
 
     if not args.quiet:
         print("The first run compiles the CPU kernels, which takes about half a minute.", file=sys.stderr)
@@ -165,6 +190,28 @@ def _flow(args: argparse.Namespace) -> None:
         )
 
 
+def _init(args: argparse.Namespace) -> None:
+    from torchpiv.io import init_experiment
+
+    print(f"Wrote {init_experiment(args.folder, args.out, args.overwrite)}")
+
+
+def _calibrate(args: argparse.Namespace) -> None:
+    from torchpiv.pipeline import calibrate
+
+    for name, entry in calibrate(args.files, args.out, args.model, args.overwrite).items():
+        print(
+            f"{args.out / name}.json: {entry['model']}, {entry['points']} points, RMS error {entry['error']:.3f} pixels"
+        )
+
+
+def _export(args: argparse.Namespace) -> None:
+    from torchpiv.io import export
+
+    files = export(args.results, args.format, args.out, args.overwrite)
+    print(f"Wrote {len(files)} files to {files[0].parent}")
+
+
 def _tell(summary: Mapping[str, Any], out: Path) -> None:
     from tqdm import tqdm
 
@@ -181,7 +228,7 @@ def _tell(summary: Mapping[str, Any], out: Path) -> None:
     ):
         if (value := mean(group, key)) is not None:
             tqdm.write(text.format(value, speed))
-    tqdm.write(f"Results: {out}")
+    tqdm.write(f"Report: {out / 'report.html'}")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -190,7 +237,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 def script() -> int:
     """`main` for a process of its own, which can afford to tune the garbage collector."""
-    gc.set_threshold(200_000, 20, 20)  # torch's import otherwise spends a second in collections
+    gc.set_threshold(30_000)  # torch's import otherwise spends a second in collections
     status = main()
     gc.freeze()  # and so does the exit
     return status

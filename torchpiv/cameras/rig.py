@@ -120,8 +120,8 @@ class Rig(nn.Module):
         sight = torch.linalg.cross(normals[:, 0], normals[:, 1])
         return float(torch.linalg.cross(*(sight / sight.norm(dim=1, keepdim=True))).norm())
 
-    def rays(self, camera: int, pixels: Tensor, margin: float = 0.0) -> Rays:
-        """The lines of sight through `pixels` (P, 2) of one camera, cut to the volume grown by `margin`."""
+    def rays(self, camera: int, pixels: Tensor, within: Volume | None = None) -> Rays:
+        """The lines of sight through `pixels` (P, 2) of one camera, cut to `within` or the volume."""
         model = self.cameras[camera]
         assert isinstance(model, Camera)
-        return trace(model, self.matrices[camera], pixels, self.volume.grown(margin))
+        return trace(model, self.matrices[camera], pixels, within or self.volume)

@@ -8,12 +8,19 @@ import torch
 from torch import Tensor
 
 from torchpiv.core.checks import Device, checked
+from torchpiv.errors import InputError
+
+MAX_PARTICLES = 20_000_000
 
 
 class Particles:
     """`positions` (N, 3) in world units, and peak `intensities` (N,) in image counts; 1 if not given."""
 
     def __init__(self, positions: Tensor, intensities: Tensor | None = None) -> None:
+        if len(positions) > MAX_PARTICLES:
+            raise InputError(
+                f"{len(positions):,} particles are over the limit of {MAX_PARTICLES:,}; split the volume"
+            )
         self.positions = checked("positions", positions, ("N", 3))
         if intensities is None:
             intensities = self.positions.new_ones(len(self.positions))

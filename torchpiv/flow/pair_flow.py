@@ -55,7 +55,8 @@ class Matcher:
         automatic = min(
             max(spacing, mean_spacing / 2) / _NODES_PER_SPACING, float(volume.size.max()) / _MIN_NODES
         )
-        shape = volume.grid_shape(settings.grid_spacing or automatic)
+        step = settings.grid_spacing or automatic
+        shape = volume.grid_shape(step)
         if self.prior is None:
             doubt(
                 "no particles could be paired, so the field is zero and unsupported: the frames are "
@@ -82,6 +83,7 @@ class Matcher:
         std, support = _uncertainty(prior, pairs, volume, shape, spacing)
         field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std / dt, support)
         estimated: dict[str, float | list[float]] = {
+            "grid_spacing": step,
             "pair_spacing": spacing,
             "paired_share": share,
             "max_displacement": float(pairs.displacements.norm(dim=1).max()),

@@ -46,13 +46,13 @@ def static_background(frames: Sequence[Tensor]) -> Tensor | None:
     """The part of one camera's `frames`, in time order, that never moves; None if there is none to speak of.
 
     Fine detail counts as static if the first frame shares nearly as much of it with the last frame as
-    with the second. Slow particles fail that test, and so are not mistaken for background. Glare
+    with the middle one. Slow particles fail that test, and so are not mistaken for background. Glare
     that would hide or mimic particles is NaN.
     """
     if len(frames) < 3:
         return None
-    first, second, last = (_detail(frames[i]) for i in (0, 1, -1))
-    near, far = float((first * second).mean()), float((first * last).mean())
+    first, middle, last = (_detail(frames[i]) for i in (0, len(frames) // 2, -1))
+    near, far = float((first * middle).mean()), float((first * last).mean())
     lasting = far > 0.1 * float(first.square().mean()) and far > 0.8 * near
     if not lasting or all(torch.equal(frames[0], frame) for frame in frames[1:]):
         return None
@@ -60,6 +60,16 @@ def static_background(frames: Sequence[Tensor]) -> Tensor | None:
     darker = ordered[..., : (len(frames) + 1) // 2]  # holds no particles
     static = darker.mean(-1)
     return static.masked_fill(_glare(static, darker[..., -1] - darker[..., 0]), math.nan)
+
+
+def brightness(image: Tensor, static: Tensor) -> float:
+    """How bright the `static` background is in `image`, which follows drifting or alternating light."""
+    # Only coarse structure is lit; pixel-to-pixel patterns belong to the sensor.
+    now, usual = (tiles(t, 8).mean(2).flatten() for t in (image + 0 * static, static + 0 * image))
+    now, usual = (t - t.nanmedian() for t in (now, usual))
+    lit = usual > 3 * (now - usual).abs().nanmedian()
+    gain = float((now[lit] / usual[lit]).median()) if lit.sum() > 0.02 * len(lit) else 1.0
+    return 1.0 if abs(gain - 1) < 0.05 else min(max(gain, 0.2), 5.0)
 
 
 def _glare(static: Tensor, flicker: Tensor) -> Tensor:

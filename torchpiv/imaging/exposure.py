@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpiv.core.checks import as_float
 from torchpiv.errors import InputError, require_positive
-from torchpiv.imaging.background import smooth_background
+from torchpiv.imaging.background import brightness, smooth_background
 from torchpiv.imaging.peaks import find_peaks
 from torchpiv.imaging.tiles import tiles
 
@@ -52,6 +52,7 @@ class Exposure:
         widths: (K, 2) a particle image's standard deviation along columns and rows, in pixels.
         scales: (K,) the counts that were scaled to 1.
         backgrounds: (K,) the mean counts that were subtracted.
+        saturated: (S,) the flat indices into `images` of pixels that the sensor clipped.
         settings: What was given rather than estimated.
     """
 
@@ -60,6 +61,7 @@ class Exposure:
     widths: Tensor
     scales: Tensor
     backgrounds: Tensor
+    saturated: Tensor
     settings: ImageSettings
 
     @property
@@ -72,10 +74,12 @@ def prepare(
     images: Sequence[Tensor],
     settings: ImageSettings | None = None,
     static: Sequence[Tensor | None] | None = None,
+    names: Sequence[str] | None = None,
 ) -> Exposure:
     """Estimate background, noise, brightness and blob width of each camera's image (rows, columns).
 
-    `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored.
+    `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored. `names`
+    say in an error where the images came from.
     """
     settings = settings or ImageSettings()
     images = [as_float(image).float() for image in images]
@@ -87,11 +91,11 @@ def prepare(
             )
     rows, columns = (max(image.shape[axis] for image in images) for axis in (0, 1))
     stack = images[0].new_full((len(images), rows, columns), math.nan)
-    figures = []
+    figures, clipped = [], []
     for k, raw in enumerate(images):
         raw = raw.nan_to_num(math.nan, math.nan, math.nan)
         fixed = static[k] if static else None
-        image = raw if fixed is None else raw - fixed
+        image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
         background, noise = smooth_background(image)
         image = image - (background if settings.background is None else settings.background)
         noise = noise if settings.noise is None else settings.noise
@@ -99,15 +103,27 @@ def prepare(
         scale = _typical_peak(clean, noise)
         if scale is None:
             raise InputError(
-                f"camera {k + 1}'s image shows no particles: nothing stands out from its background; "
+                f"{names[k] + ': ' if names else ''}camera {k + 1}'s image shows no particles: nothing "
+                "stands out from its background; "
                 "check the file, or leave this camera or frame out"
             )
         scale = settings.intensity_scale or scale
         widths = [settings.blob_width or _blob_width(view, noise) for view in (clean, clean.T)]
         stack[k, : image.shape[0], : image.shape[1]] = image / scale
+        row, column = _saturated(raw).T
+        clipped.append((k * rows + row) * columns + column)
         figures.append([noise / scale, *widths, scale, float((raw - image).nanmean())])
     table = stack.new_tensor(figures)
-    return Exposure(stack, table[:, 0], table[:, 1:3], table[:, 3], table[:, 4], settings)
+    return Exposure(stack, table[:, 0], table[:, 1:3], table[:, 3], table[:, 4], torch.cat(clipped), settings)
+
+
+def _saturated(image: Tensor) -> Tensor:
+    """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
+    top = image.nan_to_num().max()
+    found = (image == top).nonzero()
+    return (
+        found if len(found) > 3 and len(found) > ((image < top) & (image >= 0.98 * top)).sum() else found[:0]
+    )
 
 
 def _typical_peak(image: Tensor, noise: float) -> float | None:

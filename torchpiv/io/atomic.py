@@ -1,11 +1,15 @@
 """Writing files so that they are either whole or absent."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchpiv.errors import InputError
+
+
+class WriteError(InputError):
+    """The place for the results cannot take them."""
 
 
 @contextmanager
@@ -18,9 +22,16 @@ def atomic(path: Path | str) -> Iterator[Path]:
         yield partial
         partial.replace(path)
     except OSError as error:
-        raise InputError(
+        raise WriteError(
             f"{path}: cannot be written ({error.strerror or error}); free space or choose another folder"
         ) from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
+    """Stop before any of `paths` is replaced, unless that was asked for."""
+    taken = next((path for path in paths if path.exists()), None)
+    if taken and not overwrite:
+        raise InputError(f"{taken}: already exists; choose another --out, or replace it with --overwrite")

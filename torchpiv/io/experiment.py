@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchpiv.cameras import Camera
 from torchpiv.core import Volume
-from torchpiv.errors import InputError, require_choice, require_positive
+from torchpiv.errors import InputError, require_choice, require_count, require_positive
 from torchpiv.flow import DescriptorSettings, PairSettings
 from torchpiv.imaging import ImageSettings
 from torchpiv.io.calibration import read_camera
-from torchpiv.io.images import find_images, read_image
+from torchpiv.io.images import find_images
+from torchpiv.io.sources import Source, list_pages, parse_slice
 from torchpiv.io.text import read_text
 from torchpiv.reconstruction import AdaptiveSettings, IPRSettings
 
@@ -34,25 +35,44 @@ class Experiment:
         volume: Where particles are sought.
         dt: Seconds between the two frames of a pair.
         cameras: Their calibrations.
-        files: For each camera, its images in time order.
+        sources: Each camera's images.
         voxel: The length of a voxel, if given.
         overrides: The file's "images", "particles" and "flow" tables.
+        stride: How many positions apart the two frames of a pair are.
+        double_frame: Whether frames come in separate pairs: 0 and 1, then 2 and 3.
     """
 
     path: Path
     volume: Volume
     dt: float
     cameras: list[Camera]
-    files: list[list[Path]]
+    sources: list[Source]
     voxel: float | None = None
     overrides: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    stride: int = 1
+    double_frame: bool = False
 
     def __len__(self) -> int:
-        return len(self.files[0])
+        return len(self.sources[0].frames)
 
     def image(self, camera: int, frame: int) -> Tensor:
         """One image, (rows, columns), in counts."""
-        return read_image(self.files[camera][frame])
+        return self.sources[camera].read(frame)
+
+    def file(self, camera: int, frame: int) -> Path:
+        """The file that holds an image."""
+        return self.sources[camera].frames[frame][0]
+
+    def pairs(self, frames: range) -> list[tuple[int, int]]:
+        """The pairs that lie within `frames`. With a step, each is paired with the next that is chosen."""
+        if self.double_frame:
+            return [(a, a + 1) for a in frames if a % 2 == 0 and a + 1 < frames.stop]
+        gap = self.stride if frames.step == 1 else frames.step
+        return [(a, a + gap) for a in frames if a + gap in frames]
+
+    def interval(self, first: int, second: int) -> float:
+        """Seconds between two frames of a pair."""
+        return self.dt * (second - first) / self.stride
 
     def images(self, frame: int) -> list[Tensor]:
         """All cameras' images at position `frame` of the sequence."""
@@ -110,33 +130,68 @@ def _parse(text: str) -> dict[str, Any]:
         ) from error
 
 
+def _source(folder: Path, view: dict[str, Any]) -> Source:
+    pages, crop = view.get("pages", ":"), view.get("crop")
+    pages = slice(pages, pages + 1) if type(pages) is int else parse_slice(str(pages))
+    if crop is not None and not (
+        isinstance(crop, list)
+        and len(crop) == 4
+        and all(type(n) is int and n >= 0 for n in crop)
+        and min(crop[2:]) > 0
+    ):
+        raise InputError(f"crop must be [left, top, width, height] in whole pixels, not {crop!r}")
+    files = find_images(folder, _path("images", view["images"]))
+    mask = _existing(folder, _path("mask", view["mask"])) if "mask" in view else None
+    return Source(list_pages(files, pages), crop and tuple(crop), mask)
+
+
+def _existing(folder: Path, name: str) -> Path:
+    """The file `name`, in another case if need be: Windows does not tell them apart."""
+    path = folder
+    for part in Path(name).parts:
+        if not (path / part).exists() and path.is_dir():
+            part = next((entry.name for entry in path.iterdir() if entry.name.lower() == part.lower()), part)
+        path = path / part
+    return path
+
+
 def _build(path: Path, document: dict[str, Any]) -> Experiment:
     document = _table("the file", document, ("volume", "timing", "camera"), SETTING_TABLES)
     box = _table("[volume]", document["volume"], ("min", "max", "unit"), ("voxel",))
-    timing = _table("[timing]", document["timing"], ("dt",))
+    timing = _table("[timing]", document["timing"], ("dt",), ("stride", "double_frame"))
+    stride, double = timing.get("stride", 1), timing.get("double_frame", False)
     require_positive(dt=timing["dt"], voxel=box.get("voxel"))
+    require_count(stride=stride)
+    if not isinstance(double, bool) or (double and stride > 1):
+        raise InputError("[timing] double_frame must be true or false, and does not go with a stride")
     if not isinstance(box["unit"], str):
         raise InputError(f'[volume] unit must be text, such as "mm", not {box["unit"]!r}')
     volume = Volume(_corner("min", box["min"]), _corner("max", box["max"]), box["unit"].strip())
     if not isinstance(document["camera"], list) or len(document["camera"]) < 2:
         raise InputError("depth needs at least 2 cameras; give each a [[camera]] table, with double brackets")
-    views = [
-        _table(f"[[camera]] {k}", view, ("images", "calibration"))
-        for k, view in enumerate(document["camera"], 1)
-    ]
-    files = [find_images(path.parent, _path("images", view["images"])) for view in views]
-    if len({len(images) for images in files}) > 1:
-        counts = ", ".join(f"camera {k} has {len(images)}" for k, images in enumerate(files, 1))
+    sources, cameras = [], []
+    for k, entry in enumerate(document["camera"], 1):
+        view = _table(f"[[camera]] {k}", entry, ("images", "calibration"), ("pages", "crop", "mask", "view"))
+        require_count(view=view.get("view"))
+        sources.append(_source(path.parent, view))
+        calibration = _existing(path.parent, _path("calibration", view["calibration"]))
+        cameras.append(read_camera(calibration, view.get("view", k) - 1))
+    counts = [len(source.frames) for source in sources]
+    if len(set(counts)) > 1:
+        listed = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
         raise InputError(
-            f"the cameras have unequal numbers of frames ({counts}); narrow the patterns or add the missing files"
+            f"the cameras have unequal numbers of frames ({listed}); narrow the patterns or add the missing files"
         )
-    cameras = [read_camera(path.parent / _path("calibration", view["calibration"])) for view in views]
+    if double and counts[0] % 2:
+        raise InputError(f"double frames come in twos, but there are {counts[0]} images for each camera")
     overrides = {
         name: _table(f"[{name}]", document[name], (), setting_names(name))
         for name in SETTING_TABLES
         if name in document
     }
-    return Experiment(path, volume, float(timing["dt"]), cameras, files, box.get("voxel"), overrides)
+    return Experiment(
+        path, volume, float(timing["dt"]), cameras, sources, box.get("voxel"), overrides, stride, double
+    )
 
 
 def load_experiment(path: Path | str) -> Experiment:

@@ -30,7 +30,8 @@ def read_particles(path: Path | str) -> Particles:
     return Particles(values[:, :3].contiguous(), values[:, 3].contiguous() if len(columns) > 3 else None)
 
 
-def _write(path: Path | str, header: str, values: Tensor) -> None:
+def write_table(path: Path | str, header: str, values: Tensor) -> None:
+    """Write `values` (N, C) as CSV. The first three columns are positions, and get more digits."""
     row = ",".join(["%.10g"] * 3 + ["%.7g"] * (values.shape[1] - 3)) + "\n"
     with atomic(path) as partial:
         partial.write_text(
@@ -40,9 +41,18 @@ def _write(path: Path | str, header: str, values: Tensor) -> None:
 
 def write_particles(path: Path | str, particles: Particles) -> None:
     """Write `x,y,z,intensity`."""
-    _write(path, "x,y,z,intensity", torch.cat([particles.positions, particles.intensities[:, None]], 1))
+    write_table(path, "x,y,z,intensity", torch.cat([particles.positions, particles.intensities[:, None]], 1))
 
 
 def write_pairs(path: Path | str, pairs: Pairs, dt: float) -> None:
     """Write `x,y,z,u,v,w`: the middle of each displacement, and the velocity in world units a second."""
-    _write(path, "x,y,z,u,v,w", torch.cat([pairs.positions, pairs.displacements / dt], 1))
+    write_table(path, "x,y,z,u,v,w", torch.cat([pairs.positions, pairs.displacements / dt], 1))
+
+
+def read_pairs(path: Path | str) -> tuple[Tensor, Tensor]:
+    """The positions and velocities, each (M, 3), that `write_pairs` wrote."""
+    table = read_table(Path(path))
+    if table.names[:6] != list("xyzuvw"):
+        raise InputError(f"{path}: is not a table of pairs, whose columns are x, y, z, u, v and w")
+    values = torch.from_numpy(table.numbers(range(6)))
+    return values[:, :3], values[:, 3:]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpiv.core.particles import MAX_PARTICLES
 from torchpiv.errors import InputError
 from torchpiv.io.text import read_text
 
@@ -86,9 +87,10 @@ def _is_data(line: str) -> bool:
 
 def read_table(path: Path) -> Table:
     """Read a table, skipping titles, comments and empty rows, and finding its separator and decimal mark."""
-    numbered = [
-        (n, line.strip(" ")) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;"')
-    ]
+    text = read_text(path)
+    if text.count("\n") > MAX_PARTICLES + 100:
+        raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
+    numbered = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
     start = next(
         (i for i, (_, line) in enumerate(numbered) if line[0] != "#" and _is_data(line)), len(numbered)
     )

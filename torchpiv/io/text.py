@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchpiv.errors import InputError
 
+MAX_BYTES = 1_000_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,6 +20,10 @@ _TYPOGRAPHY = str.maketrans(
 def read_bytes(path: Path) -> bytes:
     """The file's content, or an error that names it."""
     try:
+        if (size := path.stat().st_size) > MAX_BYTES:
+            raise InputError(
+                f"{path}: {size:,} bytes are over the limit of {MAX_BYTES:,} for a text file; split it"
+            )
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error

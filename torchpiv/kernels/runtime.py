@@ -71,10 +71,11 @@ def parallel(function: Callable[..., Any]) -> Callable[..., None]:
             return
         entry = kernel.compile(tuple(numba.typeof(arg) for arg in (0, parts, *args)))
         failures: list[BaseException] = []
+        held = [*args]
 
         def task(part: int) -> None:
             try:
-                entry(part, parts, *args)
+                entry(part, parts, *held)
             except BaseException as failure:  # ctypes would print it and carry on
                 failures.append(failure)
 
@@ -84,6 +85,7 @@ def parallel(function: Callable[..., Any]) -> Callable[..., None]:
             if torch.get_num_threads() != count:  # starting numba's pool can overwrite torch's count
                 torch.set_num_threads(count)
             _fan_out(_Task(task), parts)
+        held.clear()  # the callback is part of a reference cycle, and must not keep the arrays alive
         if failures:
             raise failures[0]
 

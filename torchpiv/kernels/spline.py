@@ -108,9 +108,13 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.shape = list(inputs[0].shape[:3])
 
 
-torch.library.register_autograd(evaluate, 
-    lambda ctx, upstream: (scatter(upstream, *ctx.saved_tensors, ctx.shape), None), setup_context=_remember
+torch.library.register_autograd(
+    evaluate,
+    lambda ctx, upstream: (scatter(upstream, *ctx.saved_tensors, ctx.shape), None),
+    setup_context=_remember,
 )
-torch.library.register_autograd(scatter, 
-    lambda ctx, upstream: (evaluate(upstream, *ctx.saved_tensors), None, None), setup_context=_remember
+torch.library.register_autograd(
+    scatter,
+    lambda ctx, upstream: (evaluate(upstream, *ctx.saved_tensors), None, None),
+    setup_context=_remember,
 )

@@ -1,8 +1,9 @@
 """From an experiment to its results."""
 
+from torchpiv.pipeline.calibration import calibrate
 from torchpiv.pipeline.jobs import run, run_flow
 from torchpiv.pipeline.pair import Measurement, measure
 from torchpiv.pipeline.recording import measure_sequence
 from torchpiv.pipeline.settings import Settings
 
-__all__ = ["Measurement", "Settings", "measure", "measure_sequence", "run", "run_flow"]
+__all__ = ["Measurement", "Settings", "calibrate", "measure", "measure_sequence", "run", "run_flow"]

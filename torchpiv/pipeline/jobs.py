@@ -11,7 +11,7 @@ from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
 from torchpiv.flow import estimate_flow
 from torchpiv.io import Experiment, read_particles
-from torchpiv.pipeline.recording import Recording, select, usable_device
+from torchpiv.pipeline.recording import PairSolver, Recording, select_frames, select_pairs, usable_device
 from torchpiv.pipeline.results import Results
 from torchpiv.pipeline.settings import Settings
 from torchpiv.pipeline.timing import Stopwatch
@@ -33,6 +33,21 @@ def _fingerprint(files: Iterable[Path], *facts: object) -> str:
     return digest.hexdigest()[:16]
 
 
+def _identify(experiment: Experiment, step: int) -> str:
+    """The fingerprint of everything in an experiment that decides its results."""
+    cameras = [
+        [f"{x:.9g}" for value in camera.state_dict().values() for x in value.flatten().tolist()]
+        for camera in experiment.cameras
+    ]
+    layout = [([page for _, page in source.frames], source.crop) for source in experiment.sources]
+    files = [
+        path for source in experiment.sources for path in dict.fromkeys(file for file, _ in source.frames)
+    ]
+    masks = [source.mask for source in experiment.sources if source.mask]
+    timing = experiment.dt, experiment.stride, experiment.double_frame, step
+    return _fingerprint([*files, *masks], experiment.volume, experiment.voxel, timing, cameras, layout)
+
+
 def run(
     experiment: Experiment,
     out: Path | str,
@@ -46,6 +61,8 @@ def run(
 ) -> dict[str, Any]:
     """Process an experiment, write its results into the folder `out`, and return the summary.
 
+    A frame that cannot be used does not stop the others; an `InputError` at the end names it.
+
     Args:
         experiment: From `load_experiment`.
         out: Created if need be.
@@ -56,41 +73,30 @@ def run(
         overwrite: Replace results that other inputs or settings left in `out`.
         callback: Receives progress.
     """
-    chosen = select(experiment, frames, 2 if flow else 1)
-    settings, stopwatch = settings or Settings().updated(experiment.overrides), Stopwatch(callback)
-    calibrations = [
-        {name: value.tolist() for name, value in camera.state_dict().items()} for camera in experiment.cameras
-    ]
-    files = (path for camera in experiment.files for path in camera)
-    inputs = _fingerprint(
-        files, experiment.volume, experiment.dt, experiment.voxel, calibrations, chosen.step
+    tasks = (
+        select_pairs(experiment, frames)
+        if flow
+        else [(frame,) for frame in select_frames(experiment, frames)]
     )
-    results = Results(Path(out), {"inputs": inputs, "settings": settings.describe()}, stopwatch, overwrite)
+    settings, stopwatch = settings or Settings().updated(experiment.overrides), Stopwatch(callback)
+    job = {"inputs": _identify(experiment, frames.step or 1), "settings": settings.describe()}
+    results = Results(Path(out), job, stopwatch, overwrite, str(experiment.path))
     with results.noting_warnings():
         recording = Recording(experiment, settings, device, stopwatch)
-    results.summary |= {
-        "unit": experiment.volume.unit,
-        "dt": experiment.dt * chosen.step,
-        "voxel": recording.rig.voxel,
-    }
-    results.summary["static_background"] = [static is not None for static in recording.static]
-    if flow:
-        measurements = recording.measurements(chosen)
-        for done, frame in enumerate(chosen[:-1], 1):
-            with results.noting_warnings(f"frames {frame} and {frame + chosen.step}"):
-                found = next(measurements)
-            results.add_particles(frame, found.first)
-            if done == len(chosen) - 1:
-                results.add_particles(chosen[-1], found.second)
-            results.add_flow(frame, found.flow)
-            callback(Event("sequence", done, len(chosen) - 1))
-    else:
-        for done, frame in enumerate(chosen, 1):
-            with results.noting_warnings(f"frame {frame}"):
-                particles = recording.start(frame).finish()
-            results.add_particles(frame, particles)
-            callback(Event("sequence", done, len(chosen)))
-    return results.summary
+    results.describe_recording(recording)
+    solver, starts = PairSolver(recording), {task[0] for task in tasks}
+    for done, task in enumerate(tasks, 1):
+        with results.attempting(task):
+            if len(task) == 1:
+                results.add_particles(task[0], recording.start(task[0]).finish())
+            else:
+                found = solver(*task)
+                results.add_particles(task[0], found.first)
+                if task[1] not in starts or not (results.folder / f"particles_{task[1]:04d}.csv").exists():
+                    results.add_particles(task[1], found.second)
+                results.add_flow(found.frames, found.flow)
+        callback(Event("sequence", done, len(tasks)))
+    return results.close()
 
 
 def run_flow(
@@ -113,11 +119,11 @@ def run_flow(
         if len(particles) < 4:
             raise InputError(f"{path}: holds {len(particles)} particles, but a field needs at least 4")
     job = {"inputs": _fingerprint(paths, dt, unit), "settings": {"flow": settings.describe()["flow"]}}
-    results = Results(Path(out), job, stopwatch, overwrite)
-    results.summary |= {"unit": unit, "dt": dt}
+    results = Results(Path(out), job, stopwatch, overwrite, f"{first} to {second}")
+    results.summary |= {"unit": unit, "dt": dt, "frame_period": dt}
     stopwatch.lap("setup")
     with results.noting_warnings():
         flow = estimate_flow(a, b, dt, Volume.around(a.joined(b).positions, unit), settings.flow, stopwatch)
     stopwatch(Event("result", 1, 1, tensors={"velocity": flow.field.velocity}))
-    results.add_flow(0, flow)
-    return results.summary
+    results.add_flow((0, 1), flow)
+    return results.close()

@@ -14,10 +14,10 @@ from torchpiv.flow.joint import refine_jointly
 from torchpiv.flow.pair_flow import Matcher
 from torchpiv.imaging import prepare
 from torchpiv.pipeline.settings import Settings
-from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction import Reconstruction, self_calibrate
 from torchpiv.reconstruction.adaptive import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop
-from torchpiv.reconstruction.methods import start_loop
+from torchpiv.reconstruction.methods import calibrates, start_loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,5 +81,7 @@ def measure(
         raise InputError("the two frames must hold the same cameras' images, at the same sizes")
     exposures = [prepare(images, settings.images) for images in (first, second)]
     rig = Rig(cameras, volume.to(exposures[0].images.device), shapes)
+    if calibrates(settings.particles):
+        rig = self_calibrate(rig, exposures, callback).rig
     a, b = (start_loop(rig, exposure, settings.particles, None, callback) for exposure in exposures)
     return solve_pair(a, b, dt, settings, callback)

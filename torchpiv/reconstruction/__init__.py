@@ -3,6 +3,7 @@
 from torchpiv.reconstruction.energy import ImageEnergy
 from torchpiv.reconstruction.loop import Reconstruction
 from torchpiv.reconstruction.methods import reconstruct
+from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
 from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings
 from torchpiv.reconstruction.triangulation import Candidates, triangulate
 
@@ -12,6 +13,8 @@ __all__ = [
     "IPRSettings",
     "ImageEnergy",
     "Reconstruction",
+    "SelfCalibration",
     "reconstruct",
+    "self_calibrate",
     "triangulate",
 ]

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
@@ -13,12 +12,14 @@ from torchpiv.imaging.exposure import Exposure
 from torchpiv.imaging.peaks import find_peaks
 from torchpiv.neighbors.cells import spatial_order
 from torchpiv.reconstruction.loop import Loop, Reconstruction
-from torchpiv.reconstruction.optics import refit_background, refit_blobs
+from torchpiv.reconstruction.matched import clear_peaks, match_peaks
+from torchpiv.reconstruction.optics import raise_saturated, refit_background, refit_blobs
 from torchpiv.reconstruction.proposal import camera_order, choose
 from torchpiv.reconstruction.refinement import merge_twins, refine
+from torchpiv.reconstruction.region import Region
 from torchpiv.reconstruction.settings import AdaptiveSettings
-from torchpiv.reconstruction.triangulation import MARGIN, triangulate
-from torchpiv.reconstruction.views import consult_views
+from torchpiv.reconstruction.triangulation import triangulate
+from torchpiv.reconstruction.views import consult_views, supported
 
 # Thresholds, as shares of the current level.
 _PEAK, _CUT, _SPARSITY, _KNEE = 0.08, 0.2, 0.12, 0.4
@@ -26,6 +27,7 @@ _LOWEST_LEVEL = 0.1
 _FIRST_SHARE = 0.6  # of its dimmest peak that a candidate starts with, as rivals may share the peak
 _SPARSE = 0.003  # peaks per pixel below which a match that lacks one view is rarely chance
 _DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
+_UNMODELLED = {1: 0.8, 3: 0.5}  # blobs that leave this much unexplained after so many rounds do not fit
 _PATIENCE = 3  # rounds without progress
 
 
@@ -46,7 +48,7 @@ class AdaptiveLoop(Loop):
     ) -> None:
         self.settings, self.width = settings, float(exposure.widths.mean())
         self.history: list[tuple[float, int]] = []
-        self.converged = False
+        self.converged, self.spare, self.region = False, 0, Region(rig)
         super().__init__(rig, exposure, blobs, callback)
 
     def measure(self) -> None:
@@ -76,21 +78,28 @@ class AdaptiveLoop(Loop):
             if self.converged or self.stalled or self.exhausted:
                 break
             self.absorb(self.propose())
+            if self.unexplained > _UNMODELLED.get(self.rounds, math.inf):
+                self._match_instead()
+
+    def _match_instead(self) -> None:
+        """Fall back on matched peaks: blobs that explain so little cannot tell ghosts from particles."""
+        self.particles = match_peaks(self.rig, clear_peaks(self.exposure), self.settings.tolerance)
+        self.proposed, self.converged, self.modelled = 0, True, False
+        self.end_round(None)
 
     def propose(self) -> Particles:
         """Triangulate the peaks of the residuals, sharpened as far as the noise allows to split them."""
-        noise, rig = self.exposure.noise, self.rig
+        noise, rig, particles = self.exposure.noise, self.rig, self.particles
         a = min(2 * self.width**2, 0.02 * self.level / (float(noise.max()) + 1e-9), self.energy.sharpen + 0.2)
         response = (1 + 2 * a * (1 - math.exp(-0.5 / self.width**2))) ** 2
         thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(_PEAK * self.level * response)
-        peaks = find_peaks(
-            self.energy.residuals(self.particles.positions, self.particles.intensities, a), thresholds
-        )
+        peaks = find_peaks(self.energy.residuals(particles.positions, particles.intensities, a), thresholds)
         crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
-        spare = int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
+        self.spare = int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
         tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
+        pixels = [view.pixels for view in peaks]
         candidates = triangulate(
-            rig, [view.pixels for view in peaks], tolerance, order, spare, 4 / 3 * tolerance
+            rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box
         )
         new = choose(candidates, peaks, uses=3 if len(rig) > 2 else 1)
         return Particles(new.positions, new.intensities * (_FIRST_SHARE / response))
@@ -109,7 +118,7 @@ class AdaptiveLoop(Loop):
         particles = self.particles.joined(new)
         particles = particles[spatial_order(particles.positions)]
         particles = refine(self.energy, particles, self.settings.steps, _SPARSITY * level, _KNEE * level)
-        within = rig.volume.grown(2 * MARGIN * rig.voxel).contains(particles.positions)
+        within = self.region.box.grown(rig.voxel).contains(particles.positions)
         particles = particles[within & (particles.intensities > 0.1 * _CUT * level)]
         particles = merge_twins(particles, self.width * rig.voxel * (0.85 + 0.5 * level))
         particles = particles[particles.intensities > self._cut()]
@@ -117,14 +126,15 @@ class AdaptiveLoop(Loop):
             views = consult_views(self.energy, particles)
             if self.rounds >= 2 and isinstance(self.energy.blobs, GaussianBlobs):
                 refit_blobs(self.energy.blobs, particles, views, self.exposure.settings.blob_width is None)
-            weakest = torch.where(views.seen, views.heights, math.inf).amin(0)
-            particles = particles[(weakest > particles.intensities / 4) & (views.seen.sum(0) >= 2)]
+            particles = particles[supported(particles, views, self.spare)]
         self.particles = particles
+        grown = self.region.follow(particles.positions) if self.rounds else False
+        raise_saturated(self.energy, particles, self.exposure.saturated)
         if level < 0.5 and self.rounds % 3 == 1 and self.exposure.settings.background is None:
             refit_background(self.energy, particles)
         self.end_round(None, level=level, sharpen=self.energy.sharpen)
         self.history.append((self.unexplained, len(particles)))
-        self.converged = max(level, self.level) < 0.15 and len(new) <= 0.03 * len(particles)
+        self.converged = max(level, self.level) < 0.15 and len(new) <= 0.03 * len(particles) and not grown
 
     def _cut(self) -> float:
         """The dimmest intensity to keep: clear of both the residual and the noise."""
@@ -133,11 +143,13 @@ class AdaptiveLoop(Loop):
         return self.settings.min_intensity or max(_CUT * self.level, 5 * standard_error)
 
     def credible(self) -> Tensor:
-        """False for the few particles that are far dimmer than all the rest: those patch up a neighbour."""
+        """False for the few particles that are far dimmer than the rest, and only patch up brighter blobs."""
         intensities = self.particles.intensities
-        if self.settings.min_intensity or len(intensities) < 50:
+        if self.settings.min_intensity or not self.modelled or len(intensities) < 50:
             return intensities > 0
-        return intensities > 0.6 * intensities.kthvalue(len(intensities) // 50).values
+        dim = intensities < 0.55 * intensities.kthvalue(len(intensities) // 20).values
+        light = self.energy.sample(self.rig(self.particles.positions)).nan_to_num().mean(0)
+        return ~dim | (light < 2 * intensities)
 
     def finish(self) -> Reconstruction:
         """Run to the end."""

@@ -26,6 +26,8 @@ class Reconstruction:
         rounds: How many rounds it took.
         exposure: The prepared images, with what was estimated from them.
         widths: (K, 2) the final blob widths in pixels, averaged over the volume.
+        modelled: False if blobs did not fit the images, so that the particles are matched peaks.
+        energy: The final image energy, which can render the residuals.
     """
 
     particles: Particles
@@ -33,6 +35,8 @@ class Reconstruction:
     rounds: int
     exposure: Exposure
     widths: Tensor
+    modelled: bool
+    energy: ImageEnergy
 
 
 class Loop:
@@ -46,6 +50,7 @@ class Loop:
         self.energy = ImageEnergy(rig, exposure.images, blobs)
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
         self.rounds = self.proposed = 0
+        self.modelled = True
         self.pixels = (~exposure.images.isnan()).sum((1, 2))
         self._noise_energy = float((self.pixels * exposure.noise**2).sum())
         self._signal = 0.0
@@ -88,11 +93,13 @@ class Loop:
                 "and peaks still meet by chance), so many particles are ghosts: the seeding is too dense "
                 "for these cameras, or the calibration is off"
             )
-        elif self.unexplained > 0.9:
+        elif self.unexplained > 0.99:
             doubt(
                 f"the particles explain only {1 - self.unexplained:.0%} of the images: check the "
                 "calibrations and their order, and that the volume covers the lit region"
             )
         widths = self.energy.blobs(self.rig.probes)[0].detach().mean(1)
         found = Particles(inside.positions, inside.intensities * self.exposure.scale)
-        return Reconstruction(found, self.unexplained, self.rounds, self.exposure, widths)
+        return Reconstruction(
+            found, self.unexplained, self.rounds, self.exposure, widths, self.modelled, self.energy
+        )

@@ -11,6 +11,7 @@ from torchpiv.imaging.exposure import Exposure, ImageSettings, prepare
 from torchpiv.reconstruction.adaptive import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.published import PublishedLoop
+from torchpiv.reconstruction.self_calibration import self_calibrate
 from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings
 
 ParticleSettings = AdaptiveSettings | IPRSettings
@@ -23,6 +24,11 @@ def start_loop(
     if isinstance(settings, IPRSettings):
         return PublishedLoop(rig, exposure, settings, blobs, callback)
     return AdaptiveLoop(rig, exposure, settings, blobs, callback)
+
+
+def calibrates(settings: ParticleSettings) -> bool:
+    """Whether these settings ask for self-calibration."""
+    return isinstance(settings, AdaptiveSettings) and settings.self_calibrate
 
 
 def reconstruct(
@@ -48,4 +54,7 @@ def reconstruct(
     """
     exposure = prepare(images, image_settings)
     rig = Rig(cameras, volume.to(exposure.images.device), [image.shape for image in images])
-    return start_loop(rig, exposure, settings or AdaptiveSettings(), blobs, callback).finish()
+    settings = settings or AdaptiveSettings()
+    if calibrates(settings):
+        rig = self_calibrate(rig, [exposure], callback).rig
+    return start_loop(rig, exposure, settings, blobs, callback).finish()

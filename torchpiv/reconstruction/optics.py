@@ -44,3 +44,13 @@ def refit_background(energy: ImageEnergy, particles: Particles) -> None:
     rest = energy.residuals(particles.positions, particles.intensities) + 0 * energy.images
     offsets = [spread(tiles(image[::2, ::2], 16).nanmedian(2).values, image.shape) for image in rest]
     energy.images = energy.images - torch.stack(offsets)
+
+
+@torch.no_grad()
+def raise_saturated(energy: ImageEnergy, particles: Particles, saturated: Tensor) -> None:
+    """Lift the clipped pixels (flat indices) to the model where it is brighter: they are only lower bounds."""
+    if len(saturated):
+        rest = energy.residuals(particles.positions, particles.intensities).flatten()[saturated]
+        energy.images = (
+            energy.images.flatten().index_add(0, saturated, -rest.clamp_max(0)).view_as(energy.images)
+        )

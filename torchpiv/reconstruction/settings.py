@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchpiv.errors import require_count, require_positive
+from torchpiv.errors import InputError, require_count, require_positive
 
 
 @dataclass(frozen=True)
@@ -15,16 +15,20 @@ class AdaptiveSettings:
         tolerance: The largest reprojection error of a candidate, in pixels.
         min_intensity: Drop particles dimmer than this share of a typical one. By default the cut
             follows the noise, the residual and the intensities found.
+        self_calibrate: Correct the cameras if the images call for it.
     """
 
     rounds: int = 80
     steps: int = 9
     tolerance: float = 1.2
     min_intensity: float | None = None
+    self_calibrate: bool = True
 
     def __post_init__(self) -> None:
         require_count(rounds=self.rounds, steps=self.steps)
         require_positive(tolerance=self.tolerance, min_intensity=self.min_intensity)
+        if not isinstance(self.self_calibrate, bool):
+            raise InputError(f"self_calibrate must be true or false, not {self.self_calibrate!r}")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpiv.cameras import Rig
 from torchpiv.cameras.rays import Rays
+from torchpiv.core import Volume
 from torchpiv.reconstruction.epipolar import search
 
 MARGIN = 1.0  # voxels: a particle just outside the volume still lights the images
@@ -37,7 +38,7 @@ def triangulate(
     order: Sequence[int] | None = None,
     spare: int = 0,
     gate: float | None = None,
-    margin: float = MARGIN,
+    within: Volume | None = None,
 ) -> Candidates:
     """Every constellation of peaks that meets in one point of the volume.
 
@@ -49,10 +50,10 @@ def triangulate(
             nearest peak is taken. By default, the cameras as they come.
         spare: How many of those others may lack a peak. Three views are needed if the rig has them.
         gate: How far from a ray's image a peak may lie; by default 1.5 times `tolerance`.
-        margin: Voxels beyond the volume that are searched too.
+        within: Where to search; by default the volume and one voxel around it.
     """
     order = list(range(len(rig)) if order is None else order)
-    rays = rig.rays(order[0], peaks[order[0]], margin * rig.voxel)
+    rays = rig.rays(order[0], peaks[order[0]], within or rig.volume.grown(MARGIN * rig.voxel))
     degree = _degree(rig, rays)
     t = torch.linspace(0, 1, degree + 1, dtype=torch.float64, device=rays.start.device)
     start, span, sideways = rays.start.T[:, None], rays.span.T[:, None], rays.sideways.movedim(2, 0)

@@ -66,3 +66,14 @@ def consult_views(energy: ImageEnergy, particles: Particles) -> Views:
         -by_pixel / (second.shift * squares),
         -by_width * widths / (second.stretch * squares),
     )
+
+
+def supported(particles: Particles, views: Views, spare: int) -> Tensor:
+    """Which particles (N,) show in every camera that sees their place, or clearly in all but `spare`."""
+    shares = torch.where(views.seen, views.heights / particles.intensities, math.inf)
+    count = views.seen.sum(0)
+    keep = (shares.amin(0) > 0.25) & (count >= 2)
+    if spare:  # a hidden view drags the fitted intensity down, so the others then ask for more
+        hidden = (shares.sort(0).values[spare] > 1) & (count >= 3 + spare)
+        keep |= hidden & (particles.intensities > particles.intensities.median() / 3)
+    return keep

@@ -1,0 +1,64 @@
+"""Pairs as OpenPTV's linked particle files, which flowtracks reads."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchpiv.errors import InputError
+from torchpiv.io.atomic import atomic
+from torchpiv.neighbors import nearest
+from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.claims import claim
+
+_MILLIMETRES = {
+    "m": 1000.0,
+    "dm": 100.0,
+    "cm": 10.0,
+    "mm": 1.0,
+    "um": 1e-3,
+    "\u00b5m": 1e-3,
+    "\u03bcm": 1e-3,
+    "in": 25.4,
+}
+_NO_PREVIOUS, _NO_NEXT = -1, -2
+
+
+def millimetres(unit: str) -> float:
+    """The length of `unit` in millimetres."""
+    if unit.lower() not in _MILLIMETRES:
+        raise InputError(
+            f"flowtracks files are in millimetres, but the results are in {unit or 'no stated unit'}; give the "
+            "experiment's `unit`, or `flow --unit`, as m, cm, mm or um"
+        )
+    return _MILLIMETRES[unit.lower()]
+
+
+def _write(path: Path, points: Tensor, previous: Tensor, following: Tensor) -> Path:
+    rows = zip(previous.tolist(), following.tolist(), points.tolist(), strict=True)
+    with atomic(path) as partial:
+        partial.write_text(
+            f"{len(points)}\n" + "".join(f"{a} {b} {x:.9g} {y:.9g} {z:.9g}\n" for a, b, (x, y, z) in rows)
+        )
+    return path
+
+
+def write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> Iterator[Path]:
+    """Write `ptv_is.N` from (N, starts, ends) in mm, ascending in N. Pairs that share a particle are joined."""
+    frame, arrived, origins = None, torch.zeros(0, 3, dtype=torch.float64), torch.zeros(0, dtype=torch.long)
+    for number, starts, ends in steps:
+        if frame is not None and frame != number:
+            yield _write(folder / f"ptv_is.{frame}", arrived, origins, torch.full_like(origins, _NO_NEXT))
+            arrived, origins = arrived[:0], origins[:0]
+        # A frame may be refined between its two pairs, so its particles move a little.
+        index, distance = (t[:, 0] for t in nearest(starts, arrived, 1, 0.05 * typical_spacing(starts)))
+        joined = (index >= 0) & claim(index[:, None], distance)
+        rows = torch.where(joined, index, len(arrived) + (~joined).cumsum(0) - 1)
+        points = torch.cat([arrived, starts[~joined]])
+        previous = torch.nn.functional.pad(origins, (0, len(points) - len(origins)), value=_NO_PREVIOUS)
+        following = torch.full_like(previous, _NO_NEXT).scatter(0, rows, torch.arange(len(rows)))
+        yield _write(folder / f"ptv_is.{number}", points, previous, following)
+        frame, arrived, origins = number + 1, ends, rows
+    if frame is not None:
+        yield _write(folder / f"ptv_is.{frame}", arrived, origins, torch.full_like(origins, _NO_NEXT))

@@ -1,0 +1,76 @@
+"""The job that writes cameras and their residuals."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpiv.cameras import Camera
+from torchpiv.core.events import ignore
+from torchpiv.errors import InputError
+from torchpiv.io import load_experiment, read_targets, write_camera
+from torchpiv.io.atomic import atomic, refuse_existing
+from torchpiv.io.calibration import fit_targets
+from torchpiv.io.particle_files import write_table
+from torchpiv.pipeline.recording import Recording
+from torchpiv.pipeline.settings import Settings
+
+_Fitted = tuple[Camera, Tensor, Tensor, dict[str, Any]]  # the camera, its points, their residuals, and notes
+
+
+def _from_targets(path: Path, model: str | None) -> list[_Fitted]:
+    points = read_targets(path)[0]
+    return [
+        (fit.camera, points, fit.residuals, {"model": fit.model, "held_out": fit.held_out})
+        for fit in fit_targets(path, model)
+    ]
+
+
+def _from_images(path: Path) -> list[_Fitted]:
+    experiment = load_experiment(path)
+    settings = Settings().updated({"images": experiment.overrides.get("images", {})})
+    found = Recording(experiment, settings, "cpu", ignore).calibration
+    assert found is not None
+    model = "self-calibrated" if found.corrected else "unchanged"
+    cameras: list[Any] = list(found.rig.cameras)
+    views = zip(cameras, found.after.unbind(1), found.shifts.tolist(), strict=True)
+    return [
+        (camera, found.positions, residuals, {"model": model, "shift": shift})
+        for camera, residuals, shift in views
+    ]
+
+
+def calibrate(
+    files: Sequence[Path | str], out: Path | str, model: str | None = None, overwrite: bool = False
+) -> dict[str, dict[str, Any]]:
+    """Write `camN.json`, `camN_residuals.csv` and `calibration.json`, and return the last one's content.
+
+    `files` are tables of target points, each of one or more cameras, or one `experiment.toml`, whose
+    cameras are then corrected from its images.
+    """
+    paths, out = [Path(file) for file in files], Path(out)
+    if any(path.suffix.lower() == ".toml" or path.is_dir() for path in paths):
+        if len(paths) > 1 or model:
+            raise InputError("give either one experiment, or tables of target points and optionally a model")
+        fitted = _from_images(paths[0])
+    else:
+        fitted = [camera for path in paths for camera in _from_targets(path, model)]
+    refuse_existing(
+        [out / "calibration.json", *(out / f"cam{k + 1}.json" for k in range(len(fitted)))], overwrite
+    )
+    summary = {}
+    for k, (camera, points, residuals, notes) in enumerate(fitted, 1):
+        write_camera(out / f"cam{k}.json", camera)
+        write_table(
+            out / f"cam{k}_residuals.csv",
+            "X,Y,Z,x,y,dx,dy",
+            torch.cat([points, camera(points) + residuals, residuals], 1),
+        )
+        error = float(residuals.square().sum() / max(len(points), 1)) ** 0.5
+        summary[f"cam{k}"] = notes | {"points": len(points), "error": error}
+    with atomic(out / "calibration.json") as partial:
+        partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    return summary

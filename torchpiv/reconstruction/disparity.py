@@ -1,0 +1,109 @@
+"""How far the cameras disagree about matched peaks, and the smooth corrections that remove it."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpiv.cameras import Camera, CorrectedCamera, PolynomialCamera, Rig
+from torchpiv.cameras.polynomial import exponents_up_to
+from torchpiv.reconstruction.proposal import camera_order
+from torchpiv.reconstruction.triangulation import triangulate
+
+Frames = Sequence[Sequence[Tensor]]
+"""For each frame, each camera's peaks (P, 2), the brightest first."""
+
+TERMS = (1, 4, 10)  # of a constant, a linear and a quadratic correction
+
+
+class Disparities(NamedTuple):
+    """Points `positions` (C, 3), and `offsets` (C, 2K) from their projections to their peaks."""
+
+    positions: Tensor
+    offsets: Tensor
+
+
+def find_disparities(
+    rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int = 6000
+) -> Disparities:
+    """Triangulate the `brightest` peaks of each view in all cameras, from at most `rays` rays a frame."""
+    positions, offsets = [], []
+    for turn, frame in enumerate(frames):
+        order = camera_order(rig, turn)
+        pixels = [
+            view[: min(brightest, rays) if k == order[0] else brightest] for k, view in enumerate(frame)
+        ]
+        found = triangulate(rig, pixels, tolerance, order)
+        whole = (found.peaks >= 0).all(1)
+        seen = torch.stack([view[index] for view, index in zip(pixels, found.peaks[whole].T, strict=True)])
+        positions.append(found.positions[whole])
+        offsets.append((seen - rig(positions[-1])).transpose(0, 1).flatten(1))
+    return Disparities(torch.cat(positions), torch.cat(offsets))
+
+
+def visible_part(rig: Rig, positions: Tensor) -> Tensor:
+    """Projectors (C, 2K, 2K) onto the pixel shifts that no movement of the points can cause."""
+    jacobians = rig.jacobians(positions).transpose(0, 1).flatten(1, 2)
+    identity = torch.eye(jacobians.shape[1], dtype=jacobians.dtype, device=jacobians.device)
+    return identity - jacobians @ torch.linalg.solve(jacobians.mT @ jacobians, jacobians.mT)
+
+
+class Corrections:
+    """Quadratic corrections of all cameras of a rig, which leave its world frame in place."""
+
+    def __init__(self, rig: Rig) -> None:
+        self.original = rig
+        exponents = rig.probes.new_tensor(exponents_up_to(2))
+        self._blank = PolynomialCamera(
+            exponents, exponents.new_zeros(2, 10), rig.volume.centre, rig.volume.size / 2
+        )
+        self._probe_terms = self.terms(rig.probes)
+        self._visible = visible_part(rig, rig.probes)
+
+    def terms(self, positions: Tensor) -> Tensor:
+        """The monomials (C, 10) that the coefficients multiply."""
+        return self._blank.terms(positions).T
+
+    def zero(self) -> Tensor:
+        """The coefficients (2K, 10) of no correction."""
+        return self._probe_terms.new_zeros(2 * len(self.original), 10)
+
+    def shifts(self, coefficients: Tensor) -> Tensor:
+        """The pixel shifts (probes, 2K) over the volume."""
+        return self._probe_terms @ coefficients.T
+
+    def anchored(self, coefficients: Tensor) -> Tensor:
+        """`coefficients` without the part that all cameras agree on, which would only move the particles."""
+        visible = (self._visible @ self.shifts(coefficients)[..., None])[..., 0]
+        return (torch.linalg.pinv(self._probe_terms, rtol=1e-4) @ visible).T
+
+    def rig(self, coefficients: Tensor) -> Rig:
+        """The corrected rig."""
+        cameras = []
+        for base, rows in zip(self.original.cameras, coefficients.split(2), strict=True):
+            assert isinstance(base, Camera)
+            correction = copy.deepcopy(self._blank)
+            correction.coefficients.data = rows.clone()
+            cameras.append(CorrectedCamera(base, correction))
+        return Rig(cameras, self.original.volume, self.original.shapes, self.original.voxel)
+
+    def solve(self, positions: Tensor, offsets: Tensor, weights: Tensor, terms: int) -> Tensor:
+        """Coefficients, with only the first `terms`, that explain `offsets` (C, 2K) under `weights` (C,)."""
+        basis = self.terms(positions)[:, :terms]
+        ridge = basis.new_full((terms,), 0.3)  # a few points' worth: unseen corners stay as they are
+        ridge[0] = 1e-6
+        weighted = basis.T * weights
+        step = self.zero()
+        step[:, :terms] = torch.linalg.solve(weighted @ basis + ridge.diag(), weighted @ offsets).T
+        return step
+
+    def seek(self, found: Disparities, start: Tensor, terms: int, widths: Sequence[float]) -> Tensor:
+        """From `start`, the correction that most offsets agree on, by mean shift with a narrowing kernel."""
+        basis, step = self.terms(found.positions), start
+        for width in widths:
+            for _ in range(8):
+                misses = (found.offsets - basis @ step.T).square().sum(1)
+                step = self.solve(found.positions, found.offsets, torch.exp(-0.5 * misses / width**2), terms)
+        return step

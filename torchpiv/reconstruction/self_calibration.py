@@ -1,0 +1,178 @@
+"""Correcting the cameras from the particle images themselves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpiv.cameras import Rig
+from torchpiv.core import Callback, Event
+from torchpiv.core.events import ignore
+from torchpiv.errors import doubt
+from torchpiv.imaging.exposure import Exposure
+from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.alignment import align_pairs
+from torchpiv.reconstruction.disparity import TERMS, Corrections, Disparities, Frames, find_disparities
+from torchpiv.reconstruction.matched import clear_peaks, decoy
+from torchpiv.reconstruction.optics import trust
+from torchpiv.reconstruction.settings import AdaptiveSettings
+from torchpiv.reconstruction.views import consult_views
+
+_WORTH = 0.06  # pixels: a smaller correction is not applied
+_TIGHT = 0.8  # pixels within which a match counts as good
+_CROWDED = 0.02  # the share of an image that is lit above a third of a typical peak
+
+
+@dataclass(frozen=True, eq=False)
+class SelfCalibration:
+    """The outcome of `self_calibrate`.
+
+    Attributes:
+        rig: With corrected cameras, or the given one if it needed no correction.
+        corrected: Which of the two.
+        shifts: (K,) the root mean square correction of each camera, in pixels.
+        positions: (C, 3) where peaks meet in all views; in crowded images some do by chance.
+        before: (C, K, 2) from the given cameras' projections of those points to their peaks.
+        after: The same for `rig`.
+    """
+
+    rig: Rig
+    corrected: bool
+    shifts: Tensor
+    positions: Tensor
+    before: Tensor
+    after: Tensor
+
+
+def is_crowded(exposure: Exposure) -> bool:
+    """Whether a frame is full of particles of about one brightness, so that it is enough to calibrate with."""
+    some = exposure.images[:, ::4]
+    lit = int((some > 1 / 3).sum())
+    return lit > _CROWDED * some.numel() and int((some > 4).sum()) < 0.005 * lit
+
+
+def _brightest(rig: Rig, tolerance: float) -> int:
+    """How many peaks a view may have for a circle of the search's size to be empty more often than not."""
+    return int(0.5 * float(rig.limits.prod(1).min()) / (math.pi * (1.5 * tolerance) ** 2))
+
+
+class _Search:
+    """Corrections, kept only when they raise the number of tight matches above chance."""
+
+    def __init__(self, rig: Rig, frames: Frames) -> None:
+        self.frames, self.corrections = frames, Corrections(rig)
+        self.rig, self.coefficients = rig, self.corrections.zero()
+        self.chance = len(self.matches([decoy(frame) for frame in frames], rig, _TIGHT).offsets)
+        self.found = self.matches(frames, rig, _TIGHT)
+
+    @staticmethod
+    def matches(frames: Frames, rig: Rig, tolerance: float) -> Disparities:
+        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance))
+
+    @property
+    def excess(self) -> int:
+        return len(self.found.offsets) - self.chance
+
+    @property
+    def locked(self) -> bool:
+        """Whether clearly more peaks meet than chance would have."""
+        return self.excess > 6 * math.sqrt(2 * self.chance + 4)
+
+    def attempt(self, step: Tensor, gain: float) -> None:
+        """Keep `step` if it multiplies the excess of matches by more than `gain`."""
+        coefficients = self.corrections.anchored(self.coefficients + step)
+        rig = self.corrections.rig(coefficients)
+        found = self.matches(self.frames, rig, _TIGHT)
+        if len(found.offsets) - self.chance > gain * max(self.excess, 0):
+            self.rig, self.coefficients, self.found = rig, coefficients, found
+
+    def consensus(self, tolerance: float) -> Tensor:
+        """The correction that most matches within `tolerance` agree on, as detailed as they allow."""
+        found = self.matches(self.frames, self.rig, tolerance)
+        step, width = self.corrections.zero(), max(tolerance / 4, 0.3)
+        if len(found.offsets) < 10:
+            return step
+        some = found.offsets[:: 1 + len(found.offsets) // 4000].float()
+        support = torch.exp(-0.5 * torch.cdist(some, some).square() / width**2).sum(1)
+        step[:, 0] = some[support.argmax()]
+        step = self.corrections.seek(found, step, TERMS[0], [width])
+        for terms in TERMS[1:]:
+            misses = (found.offsets - self.corrections.terms(found.positions) @ step.T).norm(dim=1)
+            if (misses < 2 * width).sum() > 12 * terms:
+                step = self.corrections.seek(found, step, terms, [1.5 * width, width])
+        return step
+
+    def size(self, coefficients: Tensor) -> Tensor:
+        """(K,) root mean square shifts."""
+        return self.corrections.shifts(coefficients).square().mean(0).view(-1, 2).sum(1).sqrt()
+
+
+def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
+    """Refine cameras and particles in turn on the image energy, whose gradient says where each blob belongs."""
+    loop = AdaptiveLoop(search.rig, exposure, AdaptiveSettings(), None, callback)
+    loop.run(4)
+    for _ in range(4):
+        particles = loop.particles
+        if not loop.modelled or len(particles) < 500:
+            return
+        views = consult_views(loop.energy, particles)
+        weights = trust(particles, views).amin(0).double()
+        offsets = views.shifts.clamp(-1, 1).transpose(0, 1).flatten(1).double()
+        step = search.corrections.solve(particles.positions, offsets, weights, TERMS[2])
+        search.coefficients = search.corrections.anchored(search.coefficients + step)
+        loop.rig = loop.energy.rig = search.rig = search.corrections.rig(search.coefficients)
+        if search.size(step).max() < _WORTH / 4:
+            return
+        loop.absorb(loop.propose())
+
+
+def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback = ignore) -> SelfCalibration:
+    """Correct cameras that are up to about 10 pixels off, if the images of some frames call for it.
+
+    Corrections are quadratic over the volume. They hold nothing that all cameras agree on, so the world
+    frame stays where the calibration put it.
+    """
+    crowded = is_crowded(exposures[0])
+    frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
+    search = _Search(rig, frames)
+    plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), 6000) for frame in frames)
+    fine = plenty and search.size(search.consensus(1.5 * _TIGHT)).max() < _WORTH * (1 if crowded else 4)
+    if not fine:
+        if not plenty:
+            step = search.corrections.zero()
+            step[:, 0] = align_pairs(rig, frames)
+            search.attempt(step, 1.1)
+        tolerances = (
+            (2.0, 1.2, 1.2) if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5, 2.5, 1.5, 1.5)
+        )
+        for done, tolerance in enumerate(tolerances, 1):
+            search.attempt(search.consensus(tolerance), 1.02)
+            callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
+    callback(Event("calibration", 1, 1))
+    if not search.locked and len(rig) > 2 and min(len(view) for view in frames[0]) > 100:
+        doubt(
+            "the cameras' peaks meet no more often than by chance, and no correction helps: check that each "
+            "camera has its own calibration (none swapped), the same instants, and the right volume"
+        )
+    elif crowded and search.locked and search.rig is not rig:
+        _polish(search, exposures[0], callback)
+    corrected = search.locked and bool(search.size(search.coefficients).max() > _WORTH)
+    coefficients = search.coefficients * corrected
+    shifts = search.size(coefficients)
+    if shifts.max() > 3:
+        doubt(
+            f"the calibration was up to {shifts.max():.1f} pixels off and has been corrected; the field's position and scale still rest on it"
+        )
+    found = search.found
+    before = found.offsets + search.corrections.terms(found.positions) @ search.coefficients.T
+    before = before.view(len(before), len(rig), 2)
+    return SelfCalibration(
+        search.rig if corrected else rig,
+        corrected,
+        shifts,
+        found.positions,
+        before,
+        found.offsets.view_as(before) if corrected else before,
+    )

@@ -1,0 +1,59 @@
+"""Small HTML figures. They avoid matplotlib, whose import alone would add seconds to every run."""
+
+import base64
+import io
+from html import escape
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+GREY = ("#000000", "#ffffff")
+DIVERGING = ("#2c5aa0", "#8fb8de", "#f7f7f7", "#f0a27f", "#b2282e")
+SEQUENTIAL = ("#fdf6e3", "#f2b880", "#c8553d", "#4a1942")
+
+
+def _figure(body: str, caption: str) -> str:
+    return f"<figure>{body}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def picture(
+    values: Tensor,
+    low: float,
+    high: float,
+    colours: tuple[str, ...],
+    caption: str,
+    aspect: float | None = None,
+) -> str:
+    """`values` (rows, columns) with a colour bar; NaN is grey. `aspect` is width over height."""
+    shares = ((values.detach().cpu().double() - low) / ((high - low) or 1)).numpy()
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
+    rgb = np.stack([np.interp(shares, np.linspace(0, 1, len(stops)), channel) for channel in stops.T], -1)
+    buffer = io.BytesIO()
+    Image.fromarray(np.nan_to_num(rgb, nan=160).astype(np.uint8)).save(buffer, "PNG", compress_level=3)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    ratio = aspect or values.shape[1] / values.shape[0]
+    image = (
+        f'<img alt="{escape(caption)}" style="aspect-ratio:{ratio:.4f}" src="data:image/png;base64,{data}">'
+    )
+    bar = f'<div class="bar">{low:.3g}<i style="background:linear-gradient(90deg,{",".join(colours)})"></i>{high:.3g}</div>'
+    return _figure(image + bar, caption)
+
+
+def scatter(
+    clouds: list[tuple[Tensor, str]], low: list[float], high: list[float], caption: str, cross: bool = False
+) -> str:
+    """Clouds of points (N, 2), each with its colour, in the box from `low` to `high`, with y up."""
+    scale = 300 / (high[0] - low[0])
+    height = (high[1] - low[1]) * scale
+    body = f'<path d="M150 0V{height:.0f}M0 {height / 2:.0f}H300" stroke="#bbb"/>' if cross else ""
+    for points, colour in clouds:
+        some = points[:: 1 + len(points) // 2500].tolist()
+        dots = "".join(f"M{(x - low[0]) * scale:.1f} {(high[1] - y) * scale:.1f}h0" for x, y in some)
+        width = 1.4 if len(some) > 500 else 3
+        body += (
+            f'<path d="{dots}" stroke="{colour}" stroke-width="{width}" stroke-linecap="round" opacity=".6"/>'
+        )
+    return _figure(
+        f'<svg role="img" aria-label="{escape(caption)}" viewBox="0 0 300 {height:.0f}">{body}</svg>', caption
+    )

@@ -1,0 +1,194 @@
+"""`report.html`: one self-contained page that says how far a run can be trusted."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+import torch
+from torch.nn.functional import max_pool2d
+
+from torchpiv.core import FlowField, Volume
+from torchpiv.reconstruction import Reconstruction, SelfCalibration
+from torchpiv.report.figures import DIVERGING, GREY, SEQUENTIAL, picture, scatter
+
+_CROP, _OVERVIEW, _ROWS = (90, 120), 400, 200
+_STYLE = """
+body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1100px;margin:2em auto;padding:0 1em}
+h1{margin-bottom:0}h2{border-bottom:1px solid #ddd;margin-top:1.8em}p,li{overflow-wrap:anywhere}
+.row{display:grid;grid-template-columns:repeat(auto-fit,minmax(240px,1fr));gap:1em;align-items:end;margin:1em 0}
+figure{margin:0}img,svg{width:100%;display:block;border:1px solid #ccc;image-rendering:pixelated}
+figcaption,.bar{font-size:13px;color:#555}.bar{display:flex;gap:.5em;align-items:center}.bar i{flex:1;height:8px;border:1px solid #ccc}
+.warn{background:#fff4e0;border-left:4px solid #d9822b;padding:.6em 1em .6em 2em}
+.table{overflow-x:auto}table{border-collapse:collapse;margin:1em 0}th,td{padding:.2em .9em;text-align:right;border-bottom:1px solid #eee}
+"""
+
+
+def _row(figures: Iterable[str]) -> str:
+    return f'<div class="row">{"".join(figures)}</div>'
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        return escape(f"{value:.3g}" if isinstance(value, float) else "" if value is None else str(value))
+
+    body = "".join(
+        "<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:_ROWS]
+    )
+    more = f"<p>The other {len(rows) - _ROWS} rows are in summary.json.</p>" if len(rows) > _ROWS else ""
+    head = "".join(f"<th>{escape(name)}</th>" for name in header)
+    return f'<div class="table"><table><tr>{head}</tr>{body}</table></div>{more}' if rows else ""
+
+
+def _plane(volume: Volume, a: int, b: int) -> str:
+    spans = (f"{'xyz'[i]} {volume.min[i]:.4g} to {volume.max[i]:.4g}" for i in (a, b))
+    return "{} across, {} up".format(*spans) + (f", in {volume.unit}" if volume.unit else "")
+
+
+class Report:
+    """Collects the pictures of a run's first frame and first field, and lays out the page."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.sections: dict[str, str] = {}
+
+    def show_calibration(self, calibration: SelfCalibration) -> None:
+        """The disparity before and after self-calibration."""
+        before, after = (t * t.new_tensor([1, -1]) for t in (calibration.before, calibration.after))
+        if not len(before):
+            return
+        reach = max(1.0, round(1.2 * float(before.abs().quantile(0.99)), 1))
+        verdict = (
+            "Orange is before the correction, blue after it."
+            if calibration.corrected
+            else "No correction was applied."
+        )
+        figures = [
+            scatter(
+                [(before[:, k], "#d9822b")] * calibration.corrected + [(after[:, k], "#2c5aa0")],
+                [-reach] * 2,
+                [reach] * 2,
+                f"Camera {k + 1}, \u00b1{reach:g} pixels; corrected by {shift:.2f}",
+                cross=True,
+            )
+            for k, shift in enumerate(calibration.shifts.tolist())
+        ]
+        self.sections["calibration"] = (
+            "<h2>Disparity</h2><p>How far each matched peak lies from where its camera puts the particle. With a "
+            f"good calibration the cloud is centred on the cross. {verdict}</p>{_row(figures)}"
+        )
+
+    def show_frame(self, frame: int, found: Reconstruction) -> None:
+        """Images beside residuals, and the particles, if this is the first frame."""
+        if "images" in self.sections:
+            return
+        rig, exposure, particles = found.energy.rig, found.exposure, found.particles
+        rests = found.energy.residuals(particles.positions, particles.intensities / exposure.scale)
+        text = (
+            f"<h2>Images of frame {frame}</h2><p>Without their background, in units of a typical particle. What "
+            "remains in a residual is outside the volume, was missed, or is no Gaussian blob. Grey is masked.</p>"
+        )
+        for k, (rows, columns) in enumerate(rig.shapes):
+            image = exposure.images[k, :rows, :columns]
+            views = torch.stack([image, rests[k, :rows, :columns] + 0 * image])
+            top, left = max(0, (rows - _CROP[0]) // 2), max(0, (columns - _CROP[1]) // 2)
+            middle = views[:, top : top + _CROP[0], left : left + _CROP[1]]
+            whole = max_pool2d(views, min(1 + max(rows, columns) // _OVERVIEW, rows, columns))
+            text += _row(
+                picture(values, 0, 1.5, GREY, f"Camera {k + 1}, {part}: {kind}")
+                for part, pair in (("whole", whole), ("middle", middle))
+                for kind, values in zip(("image", "residual"), pair, strict=True)
+            )
+        self.sections["images"] = text
+        low, high = rig.volume.min, rig.volume.max
+        views_of = (
+            scatter(
+                [(particles.positions[:, axes], "#2c5aa0")],
+                low[axes].tolist(),
+                high[axes].tolist(),
+                _plane(rig.volume, *axes),
+            )
+            for axes in ([0, 1], [0, 2], [2, 1])
+        )
+        self.sections["particles"] = (
+            f"<h2>Particles of frame {frame}</h2><p>Up to 2,500 of the {len(particles):,}.</p>{_row(views_of)}"
+        )
+
+    def show_flow(self, frames: tuple[int, int], field: FlowField) -> None:
+        """The middle slice of the velocity and of its uncertainty, if this is the first field."""
+        if "flow" in self.sections:
+            return
+        volume, thin = field.volume, int(field.volume.size.argmin())
+        a, b = (axis for axis in range(3) if axis != thin)
+        middle, speed = field.shape[thin] // 2, f"{volume.unit or 'units'}/s"
+        text = (
+            f"<h2>Velocity from frame {frames[0]} to {frames[1]}</h2><p>The slice at {'xyz'[thin]} = "
+            f"{field.axes[thin][middle]:.4g}: {escape(_plane(volume, a, b))}. Grey is where no particles support it.</p>"
+        )
+        for values, colours, name in (
+            (field.velocity, DIVERGING, "{}"),
+            (field.std, SEQUENTIAL, "Standard deviation of {}"),
+        ):
+            if values is None:
+                continue
+            planes = values.select(thin, middle).permute(2, 1, 0).flip(1)
+            if field.support is not None:
+                planes = planes.masked_fill(~field.support.select(thin, middle).T.flip(0), torch.nan)
+            figures = []
+            for component, plane in zip("uvw", planes, strict=True):
+                top = float(plane.abs().nanquantile(0.995).nan_to_num())
+                caption = f"{name.format(component)}, {speed}"
+                figures.append(
+                    picture(
+                        plane,
+                        -top * (colours is DIVERGING),
+                        top,
+                        colours,
+                        caption,
+                        float(volume.size[a] / volume.size[b]),
+                    )
+                )
+            text += _row(figures)
+        self.sections["flow"] = text
+
+    def render(self, summary: Mapping[str, Any]) -> str:
+        """The page."""
+        notes = [*summary["failures"], *summary["warnings"]]
+        listed = "".join(f"<li>{escape(note)}</li>" for note in notes[:_ROWS])
+        speed = f"{summary['unit'] or 'units'}/s"
+        frames = [
+            (
+                name,
+                entry["particles"],
+                f"{entry['unexplained']:.2%}",
+                "blobs" if entry["modelled"] else "matched peaks",
+            )
+            for name, entry in summary["frames"].items()
+        ]
+        pairs = [
+            (
+                name,
+                entry.get("pairs"),
+                entry["mean_speed"],
+                entry.get("held_out_error"),
+                f"{entry.get('supported_share', 1):.0%}",
+            )
+            for name, entry in summary["pairs"].items()
+        ]
+        return (
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>torchpiv report</title><style>{_STYLE}</style><h1>torchpiv report</h1>"
+            f"<p>{escape(self.title)}; version {summary['torchpiv_version']}, {summary['seconds']['total']:.0f} seconds</p>"
+            + (
+                f'<h2>Warnings</h2><ul class="warn">{listed}</ul>'
+                if notes
+                else "<p>There were no warnings.</p>"
+            )
+            + "<h2>Summary</h2>"
+            + _table(
+                ("Field", "Pairs", f"Mean speed, {speed}", f"Held-out error, {speed}", "Volume supported"),
+                pairs,
+            )
+            + _table(("Frame", "Particles", "Light unexplained", "Found as"), frames)
+            + "".join(self.sections.get(name, "") for name in ("flow", "particles", "calibration", "images"))
+            + "</html>\n"
+        )
