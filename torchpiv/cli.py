@@ -51,9 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", _demo, "run on a synthetic scene and compare with its truth")
-    demo.add_argument(
-        "--out", type=Path, default=Path("torchpiv-demo"), metavar="DIR", help="default: %(default)s"
-    )
+    demo.add_argument("--out", type=Path, default=Path("torchpiv-demo"), metavar="DIR", help="default: %(default)s")
     run = command("run", _run, "images to velocity")
     reconstruct = command("reconstruct", _run, "images to particles")
     for sub in (run, reconstruct):
@@ -72,9 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     flow.add_argument("--unit", default="", help="the tables' unit of length, to label the results")
     for sub in (run, reconstruct, flow):
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-        sub.add_argument(
-            "--overwrite", action="store_true", help="replace results from other inputs or settings"
-        )
+        sub.add_argument("--overwrite", action="store_true", help="replace results from other inputs or settings")
         sub.add_argument("--device", default="cpu", metavar="D", help="cpu (the default), cuda, cuda:1, ...")
     for sub in (demo, run, reconstruct, flow):
         sub.add_argument(
@@ -98,9 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "files", type=Path, nargs="+", metavar="FILE", help="tables of target points, or one experiment.toml"
     )
-    calibrate.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="the folder for the cameras"
-    )
+    calibrate.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the cameras")
     calibrate.add_argument(
         "--model",
         metavar="NAME",
@@ -120,9 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _settings(
-    args: argparse.Namespace, overrides: Mapping[str, Mapping[str, Any]] | None = None
-) -> "Settings":
+def _settings(args: argparse.Namespace, overrides: Mapping[str, Mapping[str, Any]] | None = None) -> "Settings":
     from torchpiv.pipeline import Settings
 
     settings = Settings.of(args.method)
@@ -152,12 +144,8 @@ def _demo(args: argparse.Namespace) -> None:
     with _watching(args) as callback:
         found = demo(args.out, _settings(args), callback)
     undetected, ghosts, error = found.particles
-    print(
-        f"Particles: {found.count}; {undetected:.2%} undetected, {ghosts:.2%} ghosts, position error {error:.4f} voxels"
-    )
-    print(
-        f"Velocity: average endpoint error {found.error:.3f} voxels, at a mean displacement of {found.speed:.2f}"
-    )
+    print(f"Particles: {found.seeded}; {undetected:.2%} undetected, {ghosts:.2%} ghosts, off by {error:.4f} voxels")
+    print(f"Velocity: average endpoint error {found.error:.3f} voxels, at a mean displacement of {found.speed:.2f}")
     print(f"Estimate beside truth: {found.picture}")
 
 
@@ -183,9 +171,7 @@ def _flow(args: argparse.Namespace) -> None:
     options = {"unit": args.unit, "device": args.device, "overwrite": args.overwrite}
     with _watching(args) as callback:
         _tell(
-            run_flow(
-                args.first, args.second, args.dt, args.out, _settings(args), callback=callback, **options
-            ),
+            run_flow(args.first, args.second, args.dt, args.out, _settings(args), callback=callback, **options),
             args.out,
         )
 

@@ -16,9 +16,7 @@ def velocity_gradient(field: FlowField) -> Tensor:
 def vorticity(field: FlowField) -> Tensor:
     """The curl, (nx, ny, nz, 3), per second."""
     g = velocity_gradient(field)
-    return torch.stack(
-        [g[..., 2, 1] - g[..., 1, 2], g[..., 0, 2] - g[..., 2, 0], g[..., 1, 0] - g[..., 0, 1]], -1
-    )
+    return torch.stack([g[..., 2, 1] - g[..., 1, 2], g[..., 0, 2] - g[..., 2, 0], g[..., 1, 0] - g[..., 0, 1]], -1)
 
 
 def divergence(field: FlowField) -> Tensor:

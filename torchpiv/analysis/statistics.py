@@ -29,19 +29,15 @@ class FlowStatistics:
             self.count = torch.zeros_like(self._mean[..., 0], dtype=torch.int32)
         first = self._first
         if field.volume.unit != first.volume.unit:
-            raise InputError(
-                f"fields in {first.volume.unit!r} and in {field.volume.unit!r} cannot be averaged"
-            )
+            raise InputError(f"fields in {first.volume.unit!r} and in {field.volume.unit!r} cannot be averaged")
         velocity = field.velocity
-        counted = (
-            torch.ones_like(velocity[..., 0], dtype=torch.bool) if field.support is None else field.support
-        )
+        counted = torch.ones_like(velocity[..., 0], dtype=torch.bool) if field.support is None else field.support
         if field.shape != first.shape or repr(field.volume) != repr(first.volume):
             nodes = first.volume.nodes(first.shape)
             velocity = field.at(nodes)
-            counted = (
-                interpolate(counted[..., None].float(), field.volume, nodes)[..., 0] > 0.5
-            ) & field.volume.grown(1e-9).contains(nodes)
+            counted = (interpolate(counted[..., None].float(), field.volume, nodes)[..., 0] > 0.5) & field.volume.grown(
+                1e-9
+            ).contains(nodes)
         self.count += counted
         before = (velocity - self._mean) * counted[..., None]
         self._mean += before / self.count.clamp_min(1)[..., None]

@@ -84,18 +84,15 @@ def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> Came
             "the target points are coplanar, which leaves depth unknown; record the target at two or more depths"
         )
     if not (pixels.std(0) > 0).all():
-        raise InputError(
-            "the target points' pixels do not spread over the image; check the order of the columns"
-        )
-    fold = (
-        torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu") % _FOLDS
-    ).to(points.device)
+        raise InputError("the target points' pixels do not spread over the image; check the order of the columns")
+    fold = (torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu") % _FOLDS).to(
+        points.device
+    )
     held_out, best = {}, model or "pinhole"
     for name, (fit, needed) in MODELS.items():
         if len(points) >= needed and model in (None, name):
             errors = [
-                fit(points[fold != k], pixels[fold != k])(points[fold == k]) - pixels[fold == k]
-                for k in range(_FOLDS)
+                fit(points[fold != k], pixels[fold != k])(points[fold == k]) - pixels[fold == k] for k in range(_FOLDS)
             ]
             held_out[name] = _rms(torch.cat(errors))
             if held_out[name] < _WORTH * held_out[best] - 1e-3:
@@ -107,6 +104,4 @@ def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> Came
 def question(fit: CameraFit, source: object) -> None:
     """Warn if a fit is too poor to reconstruct with."""
     if fit.error > 2:
-        doubt(
-            f"{source}: the camera misses its target points by {fit.error:.1f} pixels; look for wrong points"
-        )
+        doubt(f"{source}: the camera misses its target points by {fit.error:.1f} pixels; look for wrong points")

@@ -31,9 +31,7 @@ class PinholeCamera(Camera):
         self.intrinsics = parameter(checked("intrinsics", intrinsics, (3, 3)))
         self.rotation = parameter(checked("rotation", rotation, (3, 3)))
         self.translation = parameter(checked("translation", translation, (3,)))
-        given = (
-            self.translation.new_zeros(4) if distortion is None else checked("distortion", distortion, ("n",))
-        )
+        given = self.translation.new_zeros(4) if distortion is None else checked("distortion", distortion, ("n",))
         if len(given) not in (4, 5, 8, 12):
             raise InputError(f"distortion must have 4, 5, 8 or 12 coefficients, not {len(given)}")
         self.distortion = parameter(torch.nn.functional.pad(given, (0, 12 - len(given))))

@@ -47,9 +47,7 @@ class PolynomialCamera(Camera):
         self.coefficients = parameter(checked("coefficients", coefficients, (2, len(powers))))
         ones = self.coefficients.new_ones(3)
         self.register_buffer("exponents", powers.long().to(ones.device))
-        self.register_buffer(
-            "centre", 0 * ones if centre is None else checked("centre", centre, (3,)).double()
-        )
+        self.register_buffer("centre", 0 * ones if centre is None else checked("centre", centre, (3,)).double())
         self.register_buffer("extent", ones if extent is None else checked("extent", extent, (3,)).double())
         self.shape = shape
 

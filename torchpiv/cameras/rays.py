@@ -15,13 +15,13 @@ class Rays(NamedTuple):
     """The parts of M lines of sight that lie inside a volume, in world units.
 
     Attributes:
-        index: (M,) which of the given pixels each belongs to; rays that miss the volume are left out.
+        pixel: (M,) which of the given pixels each belongs to; rays that miss the volume are left out.
         start: (M, 3) where the ray enters.
         span: (M, 3) from there to where it leaves.
         sideways: (2, M, 3) the steps across the ray that move its image by one column and by one row.
     """
 
-    index: Tensor
+    pixel: Tensor
     start: Tensor
     span: Tensor
     sideways: Tensor

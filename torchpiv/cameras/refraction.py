@@ -1,5 +1,6 @@
 """Refraction at flat windows."""
 
+import torch
 from torch import Tensor
 
 from torchpiv.cameras.base import Camera, parameter
@@ -38,13 +39,9 @@ class RefractedCamera(Camera):
         self.thicknesses = parameter(checked("thicknesses", thicknesses, ("P",)))
         self.indices = parameter(checked("indices", indices, (len(self.thicknesses) + 2,)))
         if not self.normal.any() or (self.indices <= 0).any() or (self.thicknesses < 0).any():
-            raise InputError(
-                "a window needs a normal other than zero, positive indices and no negative thickness"
-            )
+            raise InputError("a window needs a normal other than zero, positive indices and no negative thickness")
         if ((self.surface - self.centre) @ self.normal).abs() <= self.thicknesses.sum() * self.normal.norm():
-            raise InputError(
-                "the camera lies inside its own window; check the window's position and thickness"
-            )
+            raise InputError("the camera lies inside its own window; check the window's position and thickness")
 
     def project(self, points: Tensor) -> Tensor:
         normal = self.normal / self.normal.norm()
@@ -59,7 +56,7 @@ class RefractedCamera(Camera):
 
         # The ray leaves the camera with the tangent t = q r, for a point r off the normal. In a medium of
         # relative index n, Snell's law makes that t / sqrt(n^2 + (n^2 - 1) t^2).
-        q = 1 / sum(path / ratio.sqrt() for path, ratio in zip(paths, ratios, strict=True))
+        q = 1 / (paths[0] / ratios[0].sqrt() + (torch.stack(paths[1:]) / ratios[1:].sqrt()).sum())
         for _ in range(_NEWTON_STEPS):
             reached, slope = -torch.ones_like(depth), torch.zeros_like(depth)
             for path, ratio in zip(paths, ratios, strict=True):

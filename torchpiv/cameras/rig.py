@@ -79,9 +79,7 @@ class Rig(nn.Module):
         matrices = [fit_matrix(points[mask], view[mask]) for mask, view in zip(seen, pixels, strict=True)]
         self.register_buffer("matrices", torch.stack(matrices), persistent=False)
         if max(self.parallax(a, b) for a, b in combinations(range(len(self)), 2)) < _MIN_PARALLAX:
-            raise InputError(
-                "all cameras look along one line, so depth is lost; give each its own calibration"
-            )
+            raise InputError("all cameras look along one line, so depth is lost; give each its own calibration")
 
     def __len__(self) -> int:
         return len(self.cameras)

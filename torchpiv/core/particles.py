@@ -18,9 +18,7 @@ class Particles:
 
     def __init__(self, positions: Tensor, intensities: Tensor | None = None) -> None:
         if len(positions) > MAX_PARTICLES:
-            raise InputError(
-                f"{len(positions):,} particles are over the limit of {MAX_PARTICLES:,}; split the volume"
-            )
+            raise InputError(f"{len(positions):,} particles are over the limit of {MAX_PARTICLES:,}; split the volume")
         self.positions = checked("positions", positions, ("N", 3))
         if intensities is None:
             intensities = self.positions.new_ones(len(self.positions))
@@ -37,9 +35,7 @@ class Particles:
 
     def joined(self, other: Particles) -> Particles:
         """These particles, then those of `other`."""
-        return Particles(
-            torch.cat([self.positions, other.positions]), torch.cat([self.intensities, other.intensities])
-        )
+        return Particles(torch.cat([self.positions, other.positions]), torch.cat([self.intensities, other.intensities]))
 
     def to(self, device: Device) -> Particles:
         """The same particles on `device`."""

@@ -23,8 +23,7 @@ class Volume:
         self.unit = unit
         if not (self.min < self.max).all():
             raise InputError(
-                f"the volume's min {self.min.tolist()} must be below its max {self.max.tolist()} "
-                "on every axis"
+                f"the volume's min {self.min.tolist()} must be below its max {self.max.tolist()} on every axis"
             )
 
     def __repr__(self) -> str:

@@ -19,13 +19,9 @@ class DescriptorCost(nn.Module):
         super().__init__()
         self.descriptor, self.similarity = descriptor, similarity
 
-    def forward(
-        self, centres: Tensor, shifts: Tensor, first: Particles, second: Particles, voxel: float
-    ) -> Tensor:
+    def forward(self, centres: Tensor, shifts: Tensor, first: Particles, second: Particles, voxel: float) -> Tensor:
         """Costs (M,) at `centres` (M, 3) for `shifts` (M, 3), with `voxel` world units to a voxel."""
-        return self.similarity(
-            self.descriptor(centres, first, voxel), self.descriptor(centres + shifts, second, voxel)
-        )
+        return self.similarity(self.descriptor(centres, first, voxel), self.descriptor(centres + shifts, second, voxel))
 
     def linearize(
         self, centres: Tensor, first: Particles, second: Particles, voxel: float, probe: float = 0.0
@@ -39,18 +35,9 @@ class DescriptorCost(nn.Module):
         inputs = (centres, first.positions, first.intensities, second.positions, second.intensities)
         record = torch.is_grad_enabled() and any(t.requires_grad for t in (*inputs, *self.parameters()))
         built_in = type(self.similarity) in (SSD, NCC) and type(self.descriptor) is Descriptor
-        if (
-            fused(centres)
-            and built_in
-            and not record
-            and self.descriptor.k <= 8
-            and len(first)
-            and len(second)
-        ):
+        if fused(centres) and built_in and not record and self.descriptor.k <= 8 and len(first) and len(second):
             return self._fused(centres, first, second, voxel, probe)
-        parts = [
-            self._linearize(chunk, first, second, voxel, probe, record) for chunk in centres.split(_CHUNK)
-        ]
+        parts = [self._linearize(chunk, first, second, voxel, probe, record) for chunk in centres.split(_CHUNK)]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def _linearize(
@@ -68,17 +55,13 @@ class DescriptorCost(nn.Module):
             def cost(shifts: Tensor) -> Tensor:
                 value = self.similarity(reference, self.descriptor(centres + shifts, second, voxel))
                 if value.shape != (len(centres),):
-                    raise ValueError(
-                        f"a similarity must return one cost for each row, not {tuple(value.shape)}"
-                    )
+                    raise ValueError(f"a similarity must return one cost for each row, not {tuple(value.shape)}")
                 return value
 
             shifts = torch.zeros_like(centres)
             if probe:
                 steps = probe * torch.eye(3, dtype=centres.dtype, device=centres.device)
-                return cost(shifts), torch.stack([cost(step) - cost(-step) for step in steps], 1) / (
-                    2 * probe
-                )
+                return cost(shifts), torch.stack([cost(step) - cost(-step) for step in steps], 1) / (2 * probe)
         with torch.enable_grad():
             costs = cost(shifts.requires_grad_())
             (gradients,) = torch.autograd.grad(costs.sum(), shifts, create_graph=record)

@@ -21,9 +21,7 @@ def geodesic_sphere(frequency: int) -> Tensor:
     """The `10 frequency^2 + 2` unit vectors of an icosahedron whose edges are cut into `frequency` parts."""
     golden = (1 + math.sqrt(5)) / 2
     seeds = [(0.0, a, b * golden) for a in (-1.0, 1.0) for b in (-1.0, 1.0)]
-    corners = torch.tensor(
-        [s[i:] + s[:i] for s in seeds for i in range(3)], dtype=torch.float64, device="cpu"
-    )
+    corners = torch.tensor([s[i:] + s[:i] for s in seeds for i in range(3)], dtype=torch.float64, device="cpu")
     adjacent = torch.cdist(corners, corners) < 2.1
     points = []
     for mix in itertools.combinations_with_replacement(range(12), frequency):

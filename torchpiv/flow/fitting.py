@@ -86,9 +86,7 @@ def fit_displacements(
     order = spatial_order(positions)
     positions, mean = positions[order], displacements.mean(0)
     rest = displacements[order] - mean
-    around = torch.stack(
-        [bound for cloud in (positions, points) for bound in cloud.T.contiguous().aminmax(dim=1)]
-    )
+    around = torch.stack([bound for cloud in (positions, points) for bound in cloud.T.contiguous().aminmax(dim=1)])
     volume = Volume(around.amin(0) - prior.length / 100, around.amax(0) + prior.length / 100)
     energy = PairEnergy(prior, positions, rest, volume)
     layers, potentials = energy.layers, list[Tensor]()

@@ -12,9 +12,7 @@ from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 
 NEIGHBOURS = 16
-_FREEDOM = (
-    5.0  # of the Student distribution of prediction errors: turbulence is intermittent, pairs can be wrong
-)
+_FREEDOM = 5.0  # of the Student distribution of prediction errors: turbulence is intermittent, pairs can be wrong
 _LEAST_NOISE = 1e-6  # of the displacements' variance, which keeps the systems well conditioned
 
 
@@ -30,9 +28,7 @@ def mahalanobis(errors: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 def log_density(errors: Tensor, covariance: Tensor) -> Tensor:
     """The log-density (...) of `errors` (..., 3) under a Student distribution with this covariance."""
     squares, log_determinant = mahalanobis(errors, covariance)
-    constant = (
-        math.lgamma((_FREEDOM + 3) / 2) - math.lgamma(_FREEDOM / 2) - 1.5 * math.log((_FREEDOM - 2) * math.pi)
-    )
+    constant = math.lgamma((_FREEDOM + 3) / 2) - math.lgamma(_FREEDOM / 2) - 1.5 * math.log((_FREEDOM - 2) * math.pi)
     return constant - log_determinant / 2 - (_FREEDOM + 3) / 2 * (squares / (_FREEDOM - 2)).log1p()
 
 
@@ -67,9 +63,7 @@ class PriorSearch:
         noise: Fixes the standard deviation of a measured displacement's components.
     """
 
-    def __init__(
-        self, compressibility: float = 0.0, length: float | None = None, noise: float | None = None
-    ) -> None:
+    def __init__(self, compressibility: float = 0.0, length: float | None = None, noise: float | None = None) -> None:
         self.compressibility, self.length, self.noise = compressibility, length, noise
         self._last: np.ndarray | None = None
 
@@ -103,11 +97,7 @@ class PriorSearch:
             return -float(log_density(targets - local.mean, with_noise(prior, local)).mean().nan_to_num(-1e6))
 
         lengths = (self.length,) * 2 if self.length else (0.35 * spacing, max(extent, spacing))
-        noises = (
-            (max(self.noise**2, _LEAST_NOISE * total),) * 2
-            if self.noise
-            else (_LEAST_NOISE * total, 2 * total)
-        )
+        noises = (max(self.noise**2, _LEAST_NOISE * total),) * 2 if self.noise else (_LEAST_NOISE * total, 2 * total)
         bounds = np.log([lengths, (1e-6 * total, 10 * total), (1, math.e**4), (0.05, 5), *[noises] * 3])
         if self._last is None:
             step = float((targets - values[neighbours[:, 0]]).square().mean(1).median()) + 1e-9 * total
@@ -115,7 +105,5 @@ class PriorSearch:
         start = self._last.copy()
         start[4:] = start[4:].clip(start[1] + math.log(1e-3))  # the loss is flat in a noise that is too small
         options = {"maxiter": steps, "eps": 1e-4, "ftol": 1e-4 / max(abs(loss(start.clip(*bounds.T))), 1)}
-        self._last = minimize(
-            loss, start.clip(*bounds.T), method="L-BFGS-B", bounds=bounds, options=options
-        ).x
+        self._last = minimize(loss, start.clip(*bounds.T), method="L-BFGS-B", bounds=bounds, options=options).x
         return build(self._last)

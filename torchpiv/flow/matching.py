@@ -56,9 +56,7 @@ def pair_up(
     landings = first + steps
     candidates = nearest(landings, second, _CANDIDATES)[0]
     ends, slots = second[candidates], candidates.clamp_min(0).flatten()
-    density = log_density(ends - landings[:, None], covariance[:, None]) + 3 * math.log(
-        typical_spacing(second) or 1
-    )
+    density = log_density(ends - landings[:, None], covariance[:, None]) + 3 * math.log(typical_spacing(second) or 1)
     allowed = (candidates >= 0) & ((ends - first[:, None]).norm(dim=2) <= reach)
     strangers = max(1 - paired * len(first) / len(second), 0.01)
     odds = density.clamp_max(20).exp() * allowed * (paired / (1 - paired) / strangers)
@@ -101,9 +99,7 @@ def grow_pairs(
             stale = torch.ones_like(changed)
         else:  # only the neighbours of a changed pair can change their minds
             stale = nearest(first, first[changed], 1, 1.5 * typical_spacing(first))[0][:, 0] >= 0
-        own = torch.full_like(partner, -1).scatter(
-            0, pairs.first, torch.arange(len(pairs), device=first.device)
-        )
+        own = torch.full_like(partner, -1).scatter(0, pairs.first, torch.arange(len(pairs), device=first.device))
         steps[stale], covariance[stale] = predict(prior, pairs, first[stale], own=own[stale])
         pairs, paired = pair_up(first, second, steps, covariance, min(max(paired, 0.01), 0.99), reach)
         before, partner = partner, torch.full_like(partner, -1).scatter(0, pairs.first, pairs.second)

@@ -29,9 +29,7 @@ class Matcher:
 
     def __init__(self, settings: PairSettings, callback: Callback) -> None:
         self.settings, self.callback = settings, callback
-        self.search = PriorSearch(
-            settings.compressibility, settings.smoothing_length, settings.displacement_noise
-        )
+        self.search = PriorSearch(settings.compressibility, settings.smoothing_length, settings.displacement_noise)
         self.prior: Prior | None = None
 
     def match(self, first: Tensor, second: Tensor, patience: float = 5e-4) -> Pairs:
@@ -48,13 +46,9 @@ class Matcher:
     def fit(self, volume: Volume, dt: float) -> FlowEstimate:
         """The field over `volume` that the last pairs imply."""
         pairs, settings = self.pairs, self.settings
-        spacing = typical_spacing(pairs.positions) or float(
-            (volume.size.prod() / max(*self.counts, 1)) ** (1 / 3)
-        )
+        spacing = typical_spacing(pairs.positions) or float((volume.size.prod() / max(*self.counts, 1)) ** (1 / 3))
         mean_spacing = float((volume.size.prod() / max(len(pairs), 1)) ** (1 / 3))
-        automatic = min(
-            max(spacing, mean_spacing / 2) / _NODES_PER_SPACING, float(volume.size.max()) / _MIN_NODES
-        )
+        automatic = min(max(spacing, mean_spacing / 2) / _NODES_PER_SPACING, float(volume.size.max()) / _MIN_NODES)
         step = settings.grid_spacing or automatic
         shape = volume.grid_shape(step)
         if self.prior is None:
@@ -63,9 +57,7 @@ class Matcher:
                 "unrelated, the motion is over about 8 particle spacings, or there are too few particles"
             )
             zero = volume.size.new_zeros((*shape, 3), dtype=torch.float32)
-            return FlowEstimate(
-                FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0), pairs
-            )
+            return FlowEstimate(FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0), pairs)
         if settings.smoothing_length and settings.smoothing_length < spacing / 6:
             raise InputError(
                 f"smoothing_length {settings.smoothing_length:g} is far below what pairs {spacing:.3g} "

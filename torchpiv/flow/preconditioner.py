@@ -14,9 +14,7 @@ _CONDITIONING = 21  # neighbours
 def _earlier_neighbours(positions: Tensor, k: int) -> Tensor:
     """Up to `k` near points (M, k) that come before each point in a fixed random order; -1 for none."""
     count = len(positions)
-    shuffled = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu").to(
-        positions.device
-    )
+    shuffled = torch.randperm(count, generator=torch.Generator().manual_seed(0), device="cpu").to(positions.device)
     rank = shuffled.argsort()
     neighbours = rank.new_full((count, k), -1)
     stop = count

@@ -34,9 +34,7 @@ class QuadraticRegularizer(Composite):
         total = torch.stack([-pressure.diff(dim=a, append=0 * pressure.narrow(a, 0, 1)) for a in range(3)])
         for axis, part in enumerate(y[:9].split(3), 1):
             edge = 0 * part.narrow(axis, 0, 1)
-            total = total - part.narrow(axis, 0, part.shape[axis] - 1).diff(
-                dim=axis, prepend=edge, append=edge
-            )
+            total = total - part.narrow(axis, 0, part.shape[axis] - 1).diff(dim=axis, prepend=edge, append=edge)
         return total
 
     def norm(self, like: Tensor) -> float:

@@ -67,9 +67,7 @@ class DescriptorSettings:
     linearization: str = "autograd"
 
     def __post_init__(self) -> None:
-        require_positive(
-            voxel=self.voxel, grid_step=self.grid_step, weight=self.weight, max_step=self.max_step
-        )
+        require_positive(voxel=self.voxel, grid_step=self.grid_step, weight=self.weight, max_step=self.max_step)
         require_count(levels=self.levels, warps=self.warps, iterations=self.iterations)
         require_positive(ratio=self.ratio)
         if self.ratio > 1:

@@ -68,8 +68,6 @@ def blur_(grid: Tensor, taps: tuple[float, ...]) -> Tensor:
         count = grid.shape[axis]
         wide = torch.nn.functional.pad(grid.movedim(axis, -1), (len(taps) // 2,) * 2)
         grid.copy_(
-            sum((tap * wide[..., i : i + count] for i, tap in enumerate(taps)), wide.new_zeros(())).movedim(
-                -1, axis
-            )
+            sum((tap * wide[..., i : i + count] for i, tap in enumerate(taps)), wide.new_zeros(())).movedim(-1, axis)
         )
     return grid

@@ -29,9 +29,7 @@ _SIX_POINT_WEIGHT = 0.08  # differences take in the descriptor's jumps, which ma
 def _data_term(settings: DescriptorSettings) -> tuple[DescriptorCost, float]:
     """The cost, and lambda."""
     descriptor = (
-        getattr(Descriptor, settings.descriptor)()
-        if isinstance(settings.descriptor, str)
-        else settings.descriptor
+        getattr(Descriptor, settings.descriptor)() if isinstance(settings.descriptor, str) else settings.descriptor
     )
     if not isinstance(descriptor, Descriptor):
         raise InputError(f"descriptor must be a name or a Descriptor, not a {type(descriptor).__name__}")
@@ -71,17 +69,13 @@ def descriptor_flow(
     `x + v` with the second frame's at `x + v + dv`, linearised in dv.
     """
     if min(len(first), len(second)) < 2 or min(float(f.intensities.mean()) for f in (first, second)) <= 0:
-        raise InputError(
-            "the descriptor flow needs at least 2 particles with positive intensities in each frame"
-        )
+        raise InputError("the descriptor flow needs at least 2 particles with positive intensities in each frame")
     voxel = settings.voxel or typical_spacing(first.positions) * _PAPER_DENSITY ** (1 / 3)
     data, weight = _data_term(settings)
     data.to(first.positions.device)
     box = Volume(-volume.size / 2, volume.size / 2)  # centred, so that float32 is enough
     first, second = (
-        Particles(
-            (frame.positions - volume.centre).float(), (frame.intensities / frame.intensities.mean()).float()
-        )
+        Particles((frame.positions - volume.centre).float(), (frame.intensities / frame.intensities.mean()).float())
         for frame in (first, second)
     )
     regularizer = QuadraticRegularizer(settings.alpha)

@@ -121,9 +121,7 @@ def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
     top = image.nan_to_num().max()
     found = (image == top).nonzero()
-    return (
-        found if len(found) > 3 and len(found) > ((image < top) & (image >= 0.98 * top)).sum() else found[:0]
-    )
+    return found if len(found) > 3 and len(found) > ((image < top) & (image >= 0.98 * top)).sum() else found[:0]
 
 
 def _typical_peak(image: Tensor, noise: float) -> float | None:

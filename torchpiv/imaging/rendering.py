@@ -63,9 +63,7 @@ def residuals(
         return torch.where(images.isnan(), 0, sharpened(plain, sharpen))
 
 
-def misfit(
-    pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float = 0.0
-) -> Tensor:
+def misfit(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float = 0.0) -> Tensor:
     """The sum of the plain times the sharpened `residuals`, in float64 and differentiable.
 
     Without sharpening this is the sum of squares. With it, it is generalised least squares for residuals

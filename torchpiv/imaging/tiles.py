@@ -13,9 +13,7 @@ def tiles(image: Tensor, size: int) -> Tensor:
         side = length // count
         if count * side < length:
             starts = torch.arange(count, device=image.device) * (length - side) // max(count - 1, 1)
-            image = image.index_select(
-                axis, (starts[:, None] + torch.arange(side, device=image.device)).flatten()
-            )
+            image = image.index_select(axis, (starts[:, None] + torch.arange(side, device=image.device)).flatten())
     n, m = (max(1, length // size) for length in image.shape)
     return image.unflatten(1, (m, -1)).unflatten(0, (n, -1)).transpose(1, 2).flatten(2)
 

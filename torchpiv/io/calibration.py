@@ -50,9 +50,7 @@ def fit_targets(path: Path, model: str | None = None, view: int | None = None) -
     points, pixels = read_targets(path)
     if view is not None and len(pixels) > 1:
         if not 0 <= view < len(pixels):
-            raise InputError(
-                f"{path}: holds {len(pixels)} cameras, so there is no camera {view + 1}; set `view`"
-            )
+            raise InputError(f"{path}: holds {len(pixels)} cameras, so there is no camera {view + 1}; set `view`")
         pixels = pixels[view : view + 1]
     try:
         fits = [fit_camera(points, seen, model) for seen in pixels]

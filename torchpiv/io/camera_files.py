@@ -35,13 +35,13 @@ def _encode(value: Any) -> Any:
     name = next((name for name, model in _MODELS.items() if type(value) is model), None)
     if name is None:
         raise InputError(f"a {type(value).__name__} is not a built-in camera; save its `state_dict` instead")
-    return {"model": name} | {
-        key: _encode(getattr(value, key)) for key in inspect.signature(_MODELS[name]).parameters
-    }
+    return {"model": name} | {key: _encode(getattr(value, key)) for key in inspect.signature(_MODELS[name]).parameters}
 
 
 def _decode(entry: dict[str, Any]) -> Camera:
-    arguments = {key: _decode(value) if isinstance(value, dict) else value for key, value in entry.items()}
+    arguments: dict[str, Any] = {
+        key: _decode(value) if isinstance(value, dict) else value for key, value in entry.items()
+    }
     if arguments.get("shape"):
         arguments["shape"] = tuple(arguments["shape"])
     return _MODELS[arguments.pop("model")](**arguments)
@@ -49,9 +49,7 @@ def _decode(entry: dict[str, Any]) -> Camera:
 
 def write_camera(path: Path | str, camera: Camera) -> None:
     """Write a camera so that `read_camera`, or `calibration` in an experiment, gives it back exactly."""
-    text = json.dumps(
-        {"format": "torchpiv camera", "format_version": FORMAT_VERSION, "camera": _encode(camera)}
-    )
+    text = json.dumps({"format": "torchpiv camera", "format_version": FORMAT_VERSION, "camera": _encode(camera)})
     with atomic(path) as partial:
         partial.write_text(text + "\n", encoding="utf-8")
 

@@ -43,9 +43,7 @@ def openlpt_pinhole(lines: Lines, path: Path) -> Camera:
     lines.numbers("the rotation vector", 3)
     rotation = lines.matrix("the rotation matrix", 3, 3)
     lines.matrix("the inverse rotation matrix", 3, 3)
-    camera = PinholeCamera(
-        intrinsics, rotation, lines.numbers("the translation", 3), distortion, (rows, columns)
-    )
+    camera = PinholeCamera(intrinsics, rotation, lines.numbers("the translation", 3), distortion, (rows, columns))
     if model == "PINHOLE":
         return camera
     centre = lines.numbers("the inverse translation", 3)
@@ -64,9 +62,7 @@ def openlpt_polynomial(lines: Lines, path: Path) -> Camera:
     if count < 1:
         raise InputError(f"the number of coefficients must be at least 1, not {count}")
     u, v = lines.matrix("the column's terms", count, 4), lines.matrix("the row's terms", count, 4)
-    return PolynomialCamera(
-        torch.cat([u, v])[:, 1:], torch.block_diag(u[:, 0], v[:, 0]), shape=(rows, columns)
-    )
+    return PolynomialCamera(torch.cat([u, v])[:, 1:], torch.block_diag(u[:, 0], v[:, 0]), shape=(rows, columns))
 
 
 def myptv_tsai(lines: Lines, path: Path) -> Camera:
@@ -87,9 +83,7 @@ def myptv_soloff(lines: Lines, path: Path) -> Camera:
     rows = lines.matrix("the A terms", len(lines.rest), 3).tolist() if count else []
     values = {(int(term), int(axis)): value for term, axis, value in rows}
     if count not in (17, 19) or set(values) != {(term, axis) for term in range(count) for axis in (0, 1)}:
-        raise InputError(
-            f"needs the rows `A i j` of 17 or 19 terms for both coordinates, but has {len(rows)} rows"
-        )
+        raise InputError(f"needs the rows `A i j` of 17 or 19 terms for both coordinates, but has {len(rows)} rows")
     coefficients = [[values[term, axis] for term in range(count)] for axis in (0, 1)]
     return PolynomialCamera(
         _exponents(_MYPTV_TERMS)[:count], torch.tensor(coefficients, dtype=torch.float64, device="cpu")
@@ -126,9 +120,7 @@ def openptv(lines: Lines, path: Path) -> Camera:
     distortion = Lines(read_text(added).replace("\n", " ") if added.exists() else none).numbers(
         f"the terms of {added.name}", 7
     )
-    places = [
-        folder / name for folder in path.absolute().parents[:2] for name in ("parameters/ptv.par", "ptv.par")
-    ]
+    places = [folder / name for folder in path.absolute().parents[:2] for name in ("parameters/ptv.par", "ptv.par")]
     found = next((place for place in places if place.is_file()), None)
     if found is None:
         raise InputError(
@@ -137,9 +129,7 @@ def openptv(lines: Lines, path: Path) -> Camera:
     values = openptv_parameters(found)[1].matrix(f"{found.name}'s settings", 12, 1)[:, 0]
     columns, rows, _, _, fields, air, wall, fluid, thickness = values[3:].tolist()
     if fields:
-        raise InputError(
-            f"{found} asks for interlaced fields, which are not supported; calibrate full frames"
-        )
+        raise InputError(f"{found} asks for interlaced fields, which are not supported; calibrate full frames")
     camera = OpenPTVCamera(centre, angles, interior, distortion, values[5:7], (int(rows), int(columns)))
     if air == wall == fluid:
         return camera

@@ -30,9 +30,7 @@ def _families(folder: Path) -> list[list[Path]]:
 def _pattern(files: list[Path]) -> str:
     """A glob for files that differ only in their numbers."""
     columns = zip(*(re.split(r"(\d+)", file.as_posix()) for file in files), strict=True)
-    parts = [
-        glob.escape(column[0]) if len({part.lower() for part in column}) == 1 else "*" for column in columns
-    ]
+    parts = [glob.escape(column[0]) if len({part.lower() for part in column}) == 1 else "*" for column in columns]
     return "".join(parts) + ("[0-9]" if parts[-2:] == ["*", ""] else "")
 
 
@@ -57,19 +55,16 @@ def find_sequences(folder: Path, cameras: int | None) -> list[str]:
 
 def find_calibrations(folder: Path) -> list[tuple[Path, Camera]]:
     """The best family of files that read as cameras: models before target points, then the least deep."""
-    options, singles = [], []
+    options: list[list[tuple[Path, Camera]]] = []
+    singles: list[list[tuple[Path, Camera]]] = []
     for family in _families(folder):
         first = folder / family[0]
         if len(family) > _SAMPLE or first.stat().st_size > _MAX_CALIBRATION or is_image(first):
             continue
         with suppress(InputError, QualityWarning), warnings.catch_warnings():
-            warnings.simplefilter(
-                "error", QualityWarning
-            )  # a table that a camera fits badly is another table
+            warnings.simplefilter("error", QualityWarning)  # a table that a camera fits badly is another table
             found = [(file, read_camera(folder / file, view=0)) for file in family]
             (options if len(family) > 1 else singles).append(found)
     if not options:
         return [found[0] for found in singles]
-    return min(
-        options, key=lambda found: ((folder / found[0][0]).stat().st_size > 5000, len(found[0][0].parts))
-    )
+    return min(options, key=lambda found: ((folder / found[0][0]).stat().st_size > 5000, len(found[0][0].parts)))

@@ -108,9 +108,7 @@ def _path(name: str, value: object) -> str:
 
 def _corner(name: str, value: object) -> list[float]:
     if not isinstance(value, list) or len(value) != 3 or any(type(x) not in (int, float) for x in value):
-        raise InputError(
-            f"[volume] {name} must be three numbers with decimal points, as [0, -1.5, 2], not {value!r}"
-        )
+        raise InputError(f"[volume] {name} must be three numbers with decimal points, as [0, -1.5, 2], not {value!r}")
     return value
 
 
@@ -119,30 +117,23 @@ def _parse(text: str) -> dict[str, Any]:
     for line in text.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")).split("\n"):
         # In a path, a backslash is a Windows separator; TOML would read "cam\t1" as a tab.
         key = line.partition("=")[0].strip().lower()
-        lines.append(
-            line.replace("\\\\", "/").replace("\\", "/") if key in ("images", "calibration", "mask") else line
-        )
+        lines.append(line.replace("\\\\", "/").replace("\\", "/") if key in ("images", "calibration", "mask") else line)
     try:
         return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"is not valid TOML: {error}; numbers take a decimal point, and text takes quotes"
-        ) from error
+        raise InputError(f"is not valid TOML: {error}; numbers take a decimal point, and text takes quotes") from error
 
 
 def _source(folder: Path, view: dict[str, Any]) -> Source:
     pages, crop = view.get("pages", ":"), view.get("crop")
     pages = slice(pages, pages + 1) if type(pages) is int else parse_slice(str(pages))
     if crop is not None and not (
-        isinstance(crop, list)
-        and len(crop) == 4
-        and all(type(n) is int and n >= 0 for n in crop)
-        and min(crop[2:]) > 0
+        isinstance(crop, list) and len(crop) == 4 and all(type(n) is int and n >= 0 for n in crop) and min(crop[2:]) > 0
     ):
         raise InputError(f"crop must be [left, top, width, height] in whole pixels, not {crop!r}")
     files = find_images(folder, _path("images", view["images"]))
     mask = _existing(folder, _path("mask", view["mask"])) if "mask" in view else None
-    return Source(list_pages(files, pages), crop and tuple(crop), mask)
+    return Source(list_pages(files, pages), tuple(crop) if crop else None, mask)
 
 
 def _existing(folder: Path, name: str) -> Path:
@@ -189,9 +180,7 @@ def _build(path: Path, document: dict[str, Any]) -> Experiment:
         for name in SETTING_TABLES
         if name in document
     }
-    return Experiment(
-        path, volume, float(timing["dt"]), cameras, sources, box.get("voxel"), overrides, stride, double
-    )
+    return Experiment(path, volume, float(timing["dt"]), cameras, sources, box.get("voxel"), overrides, stride, double)
 
 
 def load_experiment(path: Path | str) -> Experiment:

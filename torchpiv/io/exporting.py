@@ -37,16 +37,12 @@ class _Folder:
             self.frames = {int(name): entry["frames"] for name, entry in summary["pairs"].items()}
             self.period = summary.get("frame_period")
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{path}: is not a folder of results ({error}); give the --out of run or flow"
-            ) from error
+            raise InputError(f"{path}: is not a folder of results ({error}); give the --out of run or flow") from error
 
     def files(self, kind: str) -> list[tuple[int, Path]]:
         named = ((path.stem.rpartition("_")[2], path) for path in self.path.glob(f"{kind}_[0-9]*.*"))
         return sorted(
-            (int(number), path)
-            for number, path in named
-            if number.isdigit() and path.suffix in (".csv", ".nc")
+            (int(number), path) for number, path in named if number.isdigit() and path.suffix in (".csv", ".nc")
         )
 
     def time(self, frame: int) -> float:
@@ -118,8 +114,7 @@ def _tecplot(folder: _Folder, out: Path) -> Iterator[Path]:
         ):
             unit = "".join(filter(str.isalnum, folder.unit)) or "units"
             file.write(
-                f'TITLE = "{name}, in {unit} and seconds"\nVARIABLES = '
-                + ", ".join(f'"{key}"' for key in scalars)
+                f'TITLE = "{name}, in {unit} and seconds"\nVARIABLES = ' + ", ".join(f'"{key}"' for key in scalars)
             )
             when = "" if time is None else f", SOLUTIONTIME={time!r}"
             file.write(f'\nZONE T="{name}", I={i}, J={j}, K={k}, DATAPACKING=BLOCK{when}\n')
@@ -135,8 +130,7 @@ def _matlab(folder: _Folder, out: Path) -> Iterator[Path]:
     for name, time, volume, arrays in folder.fields():
         content: dict[str, object] = {**_scalars(volume, arrays), "unit": folder.unit, "dt": folder.dt}
         content |= {
-            axis: values.numpy()
-            for axis, values in zip("xyz", volume.axes(arrays["velocity"].shape[:3]), strict=True)
+            axis: values.numpy() for axis, values in zip("xyz", volume.axes(arrays["velocity"].shape[:3]), strict=True)
         }
         pairs = folder.path / f"{name.replace('flow', 'pairs')}.csv"
         if time is not None:
@@ -153,13 +147,12 @@ def _matlab(folder: _Folder, out: Path) -> Iterator[Path]:
 def _flowtracks(folder: _Folder, out: Path) -> Iterator[Path]:
     files, scale = folder.files("pairs"), millimetres(folder.unit)
     if not files:
-        raise InputError(
-            f"{folder.path}: holds no pairs, which flowtracks needs; the default method writes them"
-        )
+        raise InputError(f"{folder.path}: holds no pairs, which flowtracks needs; the default method writes them")
     gap = max(second - first for first, second in folder.frames.values())
     if len({frame % gap for frame, _ in files}) > 1:
         raise InputError(
-            f"{folder.path}: its pairs overlap in time, and flowtracks links successive frames; run with --frames ::{gap}"
+            f"{folder.path}: its pairs overlap in time, and flowtracks links successive frames; "
+            f"run with --frames ::{gap}"
         )
 
     def steps() -> Iterator[tuple[int, Tensor, Tensor]]:
@@ -192,7 +185,5 @@ def export(
     refuse_existing((path for pattern in _WRITTEN[format] for path in out.glob(pattern)), overwrite)
     files = list(_WRITERS[format](folder, out))
     if not files:
-        raise InputError(
-            f"{results}: holds no velocity fields; use `run`, or export its particles to paraview"
-        )
+        raise InputError(f"{results}: holds no velocity fields; use `run`, or export its particles to paraview")
     return files

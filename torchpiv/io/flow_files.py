@@ -37,9 +37,7 @@ def write_flow(path: Path | str, field: FlowField, settings: Mapping[str, object
                 )
                 variable.attrs.update(units=speed, long_name=f"{what} along {'xyz'[i]}")
         if field.support is not None:
-            support = file.create_variable(
-                "support", tuple("xyz"), data=field.support.numpy().astype(np.int8)
-            )
+            support = file.create_variable("support", tuple("xyz"), data=field.support.numpy().astype(np.int8))
             support.attrs["long_name"] = "1 where particles support the velocity, 0 where it is extrapolated"
         file.attrs.update(anchor=float(field.anchor), dt=float(field.dt), format_version=FORMAT_VERSION)
         file.attrs.update(torchpiv_version=__version__, settings=json.dumps(settings or {}))
@@ -53,9 +51,7 @@ def read_flow(path: Path | str) -> FlowField:
         with h5netcdf.File(path, "r") as file:
             attributes = dict(file.attrs)
             if attributes["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path}: has format {attributes['format_version']}, which needs a newer torchpiv"
-                )
+                raise InputError(f"{path}: has format {attributes['format_version']}, which needs a newer torchpiv")
             data = {name: torch.from_numpy(variable[...]) for name, variable in file.variables.items()}
             unit = file.variables["x"].attrs["units"]
         low, high = torch.stack([data[name][[0, -1]] for name in "xyz"], 1)

@@ -37,15 +37,11 @@ def find_images(folder: Path, pattern: str) -> list[Path]:
     )
     stem, dot, suffix = pattern.rpartition(".")
     any_suffix = (
-        stem + dot + "".join(f"[{c.lower()}{c.upper()}]" for c in suffix)
-        if dot and suffix.isalpha()
-        else pattern
+        stem + dot + "".join(f"[{c.lower()}{c.upper()}]" for c in suffix) if dot and suffix.isalpha() else pattern
     )
     for attempt in (any_suffix, any_case):
         paths = (folder / name for name in glob.glob(attempt, root_dir=folder, recursive=True))
-        if files := [
-            path for path in paths if path.is_file() and not path.name.lower().endswith(_NOT_IMAGES)
-        ]:
+        if files := [path for path in paths if path.is_file() and not path.name.lower().endswith(_NOT_IMAGES)]:
             return sorted(files, key=natural_key)
     raise InputError(f"no file matches {pattern!r} in {folder}; paths are relative to the experiment file")
 
@@ -61,16 +57,12 @@ def _extra(module: str, extra: str, path: Path) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise InputError(
-            f'{path}: needs {module}; in the torchpiv checkout, run pip install ".[{extra}]"'
-        ) from error
+        raise InputError(f'{path}: needs {module}; in the torchpiv checkout, run pip install ".[{extra}]"') from error
 
 
 def _check_size(path: Path, rows: int, columns: int) -> None:
     if rows * columns > MAX_PIXELS:
-        raise InputError(
-            f"{path}: {rows} x {columns} pixels is over the limit of {MAX_PIXELS:,}; crop the recording"
-        )
+        raise InputError(f"{path}: {rows} x {columns} pixels is over the limit of {MAX_PIXELS:,}; crop the recording")
 
 
 @contextmanager
@@ -110,9 +102,7 @@ def _opened(path: Path) -> Iterator[tuple[int, Any]]:
     except InputError:
         raise
     except Exception as error:  # each decoder has errors of its own
-        raise InputError(
-            f"{path}: cannot be read as an image ({error}); it may be cut short or damaged"
-        ) from error
+        raise InputError(f"{path}: cannot be read as an image ({error}); it may be cut short or damaged") from error
 
 
 def count_pages(path: Path) -> int:
@@ -127,6 +117,4 @@ def read_image(path: Path | str, page: int = 0) -> Tensor:
         if not 0 <= page < count:
             raise InputError(f"{path}: has {count} pages, so there is no page {page}; it may be cut short")
         pixels = pixels_of(page).astype(np.float32)
-    return torch.from_numpy(
-        pixels[..., : 3 if pixels.shape[2] > 2 else 1].mean(2) if pixels.ndim == 3 else pixels
-    )
+    return torch.from_numpy(pixels[..., : 3 if pixels.shape[2] > 2 else 1].mean(2) if pixels.ndim == 3 else pixels)

@@ -13,9 +13,7 @@ class Lines:
     """The lines of a calibration that are not blank or comments, read from the top."""
 
     def __init__(self, text: str) -> None:
-        stripped = (
-            (n, line.split("#")[0].strip().strip(",;").strip()) for n, line in enumerate(text.split("\n"), 1)
-        )
+        stripped = ((n, line.split("#")[0].strip().strip(",;").strip()) for n, line in enumerate(text.split("\n"), 1))
         self.rest = [(number, line) for number, line in stripped if line]
 
     @property
@@ -34,9 +32,7 @@ class Lines:
     def cells(line: str) -> list[str]:
         """A line's values. Commas are decimal where something else already separates the numbers."""
         decimal = ";" in line or ("." not in line and ", " not in line and re.search(r"\d\s+[-+\d]", line))
-        return re.split(
-            r"[\s,;|]+", (line.replace(",", ".") if decimal else line).replace('"', "").strip("[] ")
-        )
+        return re.split(r"[\s,;|]+", (line.replace(",", ".") if decimal else line).replace('"', "").strip("[] "))
 
     def numbers(self, what: str, count: int | None = None) -> Tensor:
         """The next line's numbers, of which there must be `count` if that is given."""

@@ -34,9 +34,7 @@ def write_table(path: Path | str, header: str, values: Tensor) -> None:
     """Write `values` (N, C) as CSV. The first three columns are positions, and get more digits."""
     row = ",".join(["%.10g"] * 3 + ["%.7g"] * (values.shape[1] - 3)) + "\n"
     with atomic(path) as partial:
-        partial.write_text(
-            f"{header}\n" + row * len(values) % tuple(values.flatten().tolist()), encoding="utf-8"
-        )
+        partial.write_text(f"{header}\n" + row * len(values) % tuple(values.flatten().tolist()), encoding="utf-8")
 
 
 def write_particles(path: Path | str, particles: Particles) -> None:

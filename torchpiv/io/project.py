@@ -78,10 +78,7 @@ def _common_view(cameras: list[Camera], sizes: Tensor, start: Tensor) -> list[li
     steps = torch.linspace(-0.7, 0.7, 281, dtype=torch.float64) / jacobian.norm(dim=1).mean()
     seen = (project(centre + steps[:, None, None] * torch.eye(3)).abs() <= 0.5).all(3).all(2)
     return [
-        [
-            float(f"{centre[a] + end:.3g}")
-            for end in steps[seen[:, a] if seen[:, a].sum() > 1 else ...][[0, -1]]
-        ]
+        [float(f"{centre[a] + end:.3g}") for end in steps[seen[:, a] if seen[:, a].sum() > 1 else ...][[0, -1]]]
         for a in range(3)
     ]
 
@@ -101,16 +98,10 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
     project, ranges = _read_project(folder), [[-1.0, 1.0]] * 3
     complete = len(patterns) == len(calibrations) > 1
     if complete:
-        sizes = torch.tensor(
-            [read_image(find_images(folder, pattern)[0]).shape[::-1] for pattern in patterns]
-        )
-        start = torch.tensor(
-            [sum(known) / 2 if known else 0.0 for known in project.ranges], dtype=torch.float64
-        )
+        sizes = torch.tensor([read_image(find_images(folder, pattern)[0]).shape[::-1] for pattern in patterns])
+        start = torch.tensor([sum(known) / 2 if known else 0.0 for known in project.ranges], dtype=torch.float64)
         ranges = _common_view([camera for _, camera in calibrations], sizes, start)
-    low, high = zip(
-        *(known or guess for known, guess in zip(project.ranges, ranges, strict=True)), strict=True
-    )
+    low, high = zip(*(known or guess for known, guess in zip(project.ranges, ranges, strict=True)), strict=True)
     guessed = ", ".join(axis for axis, known in zip("xyz", project.ranges, strict=True) if not known)
 
     checks = []
@@ -121,20 +112,14 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
 
     origin = "what all cameras see; narrow it to the lit region" if complete else "placeholders"
     text = "[volume]" + (
-        check("the volume", f"the limits of {guessed} are {origin}")
-        if guessed
-        else f"  # from {project.source}"
+        check("the volume", f"the limits of {guessed} are {origin}") if guessed else f"  # from {project.source}"
     )
     text += f'\nmin = {list(low)}\nmax = {list(high)}\nunit = "mm"' + (
         "" if project.source else check("its unit", "that of the calibrations")
     )
     text += (
         f"\n\n[timing]\ndt = {project.dt or 1.0}"
-        + (
-            f"  # from {project.source}"
-            if project.dt
-            else check("dt", "seconds between the two frames of a pair")
-        )
+        + (f"  # from {project.source}" if project.dt else check("dt", "seconds between the two frames of a pair"))
         + "\n"
     )
     prefix = Path(os.path.relpath(folder.resolve(), out.parent.resolve()))
@@ -144,13 +129,9 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
             ("images", patterns, f"cam{k + 1}/*.tif"),
             ("calibration", [c[0] for c in calibrations], f"cam{k + 1}.txt"),
         ):
-            value = json.dumps(
-                (prefix / (known[k] if k < len(known) else blank)).as_posix(), ensure_ascii=False
-            )
+            value = json.dumps((prefix / (known[k] if k < len(known) else blank)).as_posix(), ensure_ascii=False)
             text += (
-                f"{key} = {value}"
-                + ("" if k < len(known) else check(f"each camera's {key}", "none was found"))
-                + "\n"
+                f"{key} = {value}" + ("" if k < len(known) else check(f"each camera's {key}", "none was found")) + "\n"
             )
     with atomic(out) as partial:
         partial.write_text(text, encoding="utf-8")

@@ -28,9 +28,7 @@ def list_pages(files: list[Path], pages: slice) -> list[tuple[Path, int]]:
     single = count_pages(files[0]) == 1
     frames = [(path, page) for path in files for page in range(1 if single else count_pages(path))[pages]]
     if not frames:
-        raise InputError(
-            f"`pages` picks none of the {count_pages(files[0])} pages of {files[0]}; they count from 0"
-        )
+        raise InputError(f"`pages` picks none of the {count_pages(files[0])} pages of {files[0]}; they count from 0")
     return frames
 
 

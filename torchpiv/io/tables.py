@@ -61,9 +61,7 @@ def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
         return [cell.strip('"') for cell in line.split()]
     cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        if '"' in line
-        else line.split(separator)
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
     )
     while cells and not cells[-1].strip():
         cells.pop()
@@ -91,9 +89,7 @@ def read_table(path: Path) -> Table:
     if text.count("\n") > MAX_PARTICLES + 100:
         raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
     numbered = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    start = next(
-        (i for i, (_, line) in enumerate(numbered) if line[0] != "#" and _is_data(line)), len(numbered)
-    )
+    start = next((i for i, (_, line) in enumerate(numbered) if line[0] != "#" and _is_data(line)), len(numbered))
     data = [(n, line) for n, line in numbered[start:] if line[0] != "#"]
     if not numbered:
         raise InputError(f"{path}: is empty")

@@ -32,8 +32,7 @@ def _named(names: list[str]) -> tuple[list[int], list[int]] | None:
     else:
         return None
     columns, rows = (
-        [i for i, name in enumerate(lowered) if i not in world and re.fullmatch(p, name)]
-        for p in (_COLUMN, _ROW)
+        [i for i, name in enumerate(lowered) if i not in world and re.fullmatch(p, name)] for p in (_COLUMN, _ROW)
     )
     if len(set(world)) < 3 or not columns or len(columns) != len(rows):
         return None
@@ -70,15 +69,12 @@ def read_targets(path: Path | str) -> tuple[Tensor, Tensor]:
         # Four of five columns nearly always determine the rest, so the fits may tie. Pixels are never
         # negative, and unlike a target's coordinates they do not repeat.
         distinct = [
-            len(candidate[:, 3:].unique()) * bool((candidate[:, 3:] > -1).all())
-            for candidate in (values, other)
+            len(candidate[:, 3:].unique()) * bool((candidate[:, 3:] > -1).all()) for candidate in (values, other)
         ]
         if max(distinct) > 1.5 * min(distinct):
             values = other if distinct[1] > distinct[0] else values
         elif max(first, second) > 3 * min(first, second):
             values = other if second < first else values
         else:
-            raise InputError(
-                f"{path}: could be `X Y Z x y` or `x y X Y Z`; add a header line that says which"
-            )
+            raise InputError(f"{path}: could be `X Y Z x y` or `x y X Y Z`; add a header line that says which")
     return values[:, :3].contiguous(), values[:, 3:].unflatten(1, (-1, 2)).transpose(0, 1).contiguous()

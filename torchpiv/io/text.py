@@ -12,18 +12,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None}
-)
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None})
 
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, or an error that names it."""
     try:
         if (size := path.stat().st_size) > MAX_BYTES:
-            raise InputError(
-                f"{path}: {size:,} bytes are over the limit of {MAX_BYTES:,} for a text file; split it"
-            )
+            raise InputError(f"{path}: {size:,} bytes are over the limit of {MAX_BYTES:,} for a text file; split it")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error

@@ -17,14 +17,14 @@ def _array(name: str, values: np.ndarray, kind: str = "<f4") -> str:
     """An element of `values` (N, C)."""
     data = np.ascontiguousarray(values, kind).tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return f'<DataArray type="{_TYPES[kind]}" Name="{name}" NumberOfComponents="{values.shape[1]}" format="binary">{text}</DataArray>\n'
+    attributes = f'type="{_TYPES[kind]}" Name="{name}" NumberOfComponents="{values.shape[1]}" format="binary"'
+    return f"<DataArray {attributes}>{text}</DataArray>\n"
 
 
 def _write(path: Path, kind: str, attributes: str, parts: Sequence[str]) -> None:
     with atomic(path) as partial, partial.open("w", encoding="ascii") as file:
-        file.write(
-            f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-        )
+        file.write('<?xml version="1.0"?>\n')
+        file.write(f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
         file.writelines([f"<{kind}{attributes}>\n", *parts, f"</{kind}>\n</VTKFile>\n"])
 
 
@@ -33,9 +33,7 @@ def write_grid(path: Path, volume: Volume, arrays: Mapping[str, Tensor]) -> None
     shape = next(iter(arrays.values())).shape[:3]
     extent = " ".join(f"0 {count - 1}" for count in shape)
     origin = " ".join(map(repr, volume.min.tolist()))
-    spacing = " ".join(
-        repr(size / (count - 1)) for size, count in zip(volume.size.tolist(), shape, strict=True)
-    )
+    spacing = " ".join(repr(size / (count - 1)) for size, count in zip(volume.size.tolist(), shape, strict=True))
     data = [_array(name, values.permute(2, 1, 0, 3).flatten(0, 2).numpy()) for name, values in arrays.items()]
     piece = [
         f'<Piece Extent="{extent}">\n<PointData Vectors="velocity">\n',

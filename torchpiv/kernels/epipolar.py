@@ -136,10 +136,7 @@ def _search(
                 ids[k] = -2
                 if 0.5 <= u < limits[k, 0] - 1.5 and 0.5 <= v < limits[k, 1] - 1.5:
                     peak = owners[k, np.uint32(v + 0.5), np.uint32(u + 0.5)]
-                    if (
-                        peak >= 0
-                        and (peaks[k, peak, 0] - u) ** 2 + (peaks[k, peak, 1] - v) ** 2 <= gate * gate
-                    ):
+                    if peak >= 0 and (peaks[k, peak, 0] - u) ** 2 + (peaks[k, peak, 1] - v) ** 2 <= gate * gate:
                         ids[k], views = peak, views + 1
                     else:
                         ids[k], missed = -1, missed + 1

@@ -32,9 +32,7 @@ def _nearest(
         while True:
             found, bar = 0, reach * reach
             bottom, top = max(0, floor(z - reach)), min(shape[2], floor(z + reach) + 1)
-            for i in range(
-                max(0, floor(x - reach)), min(shape[0], floor(x + reach) + 1) if bottom < top else 0
-            ):
+            for i in range(max(0, floor(x - reach)), min(shape[0], floor(x + reach) + 1) if bottom < top else 0):
                 for j in range(max(0, floor(y - reach)), min(shape[1], floor(y + reach) + 1)):
                     column = (i * shape[1] + j) * shape[2]
                     for n in range(np.uint64(starts[column + bottom]), np.uint64(starts[column + top])):

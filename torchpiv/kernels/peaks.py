@@ -8,9 +8,7 @@ from torchpiv.kernels.runtime import Array, array, parallel
 
 
 @parallel
-def _scan(
-    part: int, parts: int, images: Array, thresholds: Array, tops: Array, out: Array, counts: Array
-) -> None:
+def _scan(part: int, parts: int, images: Array, thresholds: Array, tops: Array, out: Array, counts: Array) -> None:
     for k in range(part, len(images), parts):
         count, top, threshold = 0, tops[k], thresholds[k]
         for r in range(1, images.shape[1] - 1):

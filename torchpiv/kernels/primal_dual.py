@@ -67,9 +67,7 @@ def _primal(
 
 
 @parallel
-def _dual(
-    part: int, parts: int, y: Array, ahead: Array, sigma: float, smooth: float, incompressible: float
-) -> None:
+def _dual(part: int, parts: int, y: Array, ahead: Array, sigma: float, smooth: float, incompressible: float) -> None:
     _, nx, ny, nz = ahead.shape
     start, stop = share(nx, part, parts)
     for i in range(start, stop):

@@ -149,9 +149,7 @@ def _work_band(
             count += 1
     for m in range(count):  # apart from the drawing, whose loads would wait for these addresses
         n = chosen[m]
-        corners[m] = (
-            (floor(pixels[1, n]) - reach + 1 - origin) * stride + floor(pixels[0, n]) - reach + 1 + padded
-        )
+        corners[m] = (floor(pixels[1, n]) - reach + 1 - origin) * stride + floor(pixels[0, n]) - reach + 1 + padded
         _shape(pixels, widths, n, taps, profile, m * 2 * padded)
     for m in range(count):
         _subtract(peaks[chosen[m]], taps, profile, m * 2 * padded, band, corners[m])
@@ -238,9 +236,7 @@ def _run(
     return float(energies.sum())
 
 
-def residuals(
-    pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float
-) -> Tensor:
+def residuals(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float) -> Tensor:
     """See `imaging.rendering.residuals`."""
     out = blank(images.shape, images)
     _run(pixels, peaks, widths, images, reach, sharpen, images.new_empty(len(images), 0, 0), out)
@@ -258,9 +254,7 @@ def _misfit(
     differentiate: bool,
 ) -> tuple[Tensor, Tensor]:
     gradients = images.new_zeros(len(images), 5, peaks.shape[1] if differentiate else 0)
-    energy = _run(
-        pixels, peaks, widths, images, reach, sharpen, gradients, images.new_empty(len(images), 0, 0)
-    )
+    energy = _run(pixels, peaks, widths, images, reach, sharpen, gradients, images.new_empty(len(images), 0, 0))
     return images.new_tensor(energy, dtype=torch.float64), gradients
 
 
@@ -283,9 +277,7 @@ def _backward(ctx: Any, upstream: Tensor | None, _: None) -> tuple[Tensor | None
 torch.library.register_autograd(_misfit, _backward, setup_context=_remember)
 
 
-def misfit(
-    pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float
-) -> Tensor:
+def misfit(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float) -> Tensor:
     """See `imaging.rendering.misfit`."""
     differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in (pixels, peaks, widths))
     return _misfit(pixels, peaks, widths, images, reach, sharpen, differentiate)[0]

@@ -16,6 +16,7 @@ from torch import Tensor
 Array = np.ndarray[Any, Any]
 
 _config: Any = numba.config
+_njit: Any = numba.njit
 if sys.platform == "darwin" and "NUMBA_THREADING_LAYER" not in os.environ:
     _config.THREADING_LAYER = "workqueue"  # a second OpenMP runtime crashes macOS
 
@@ -32,14 +33,14 @@ _launching = threading.Lock()  # numba's workqueue layer aborts on concurrent la
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a kernel that runs on one thread, and keep it on disk if there is a place for it."""
     try:
-        return numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS, **options)(function)
+        return _njit(cache=True, nogil=True, _nrt=False, **_OPTIONS, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, _nrt=False, **_OPTIONS, **options)(function)
+        return _njit(nogil=True, _nrt=False, **_OPTIONS, **options)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers. It cannot allocate, and in return counts no references."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 def _each(task: Any, count: int) -> None:

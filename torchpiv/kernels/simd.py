@@ -11,8 +11,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
 
+intrinsic: Any = typed_intrinsic  # numba's own annotation counts the typing context as an argument
 LANES = 8
 _INT = ir.IntType(32)
 _FLAGS = ("contract", "reassoc", "nsz")

@@ -24,9 +24,7 @@ def _basis(x: float, nodes: int) -> tuple[int, Four, Four]:
 
 @inline
 def _by_node(like: Array, weights: Four) -> tuple[Any, Any]:
-    return where_less(ramp(like), 4, weights[0], weights[1]), where_less(
-        ramp(like), 4, weights[2], weights[3]
-    )
+    return where_less(ramp(like), 4, weights[0], weights[1]), where_less(ramp(like), 4, weights[2], weights[3])
 
 
 @inline

@@ -8,9 +8,7 @@ from torchpiv.kernels.runtime import Array, array, parallel, share, threads
 
 
 @parallel
-def _apply(
-    part: int, parts: int, neighbours: Array, weights: Array, precision: Array, x: Array, sums: Array
-) -> None:
+def _apply(part: int, parts: int, neighbours: Array, weights: Array, precision: Array, x: Array, sums: Array) -> None:
     out = sums[part]
     start, stop = share(len(x), part, parts)
     for m in range(start, stop):

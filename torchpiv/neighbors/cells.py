@@ -30,7 +30,7 @@ class Cells(NamedTuple):
             size *= 1.26
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         """The number of cells."""
         return self.shape[0] * self.shape[1] * self.shape[2]
 
@@ -41,9 +41,9 @@ class Cells(NamedTuple):
         return (x * self.shape[1] + y) * self.shape[2] + z
 
     def sort(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The order (N,) that groups points by cell, and where each cell starts in it, (count + 1,)."""
+        """The order (N,) that groups points by cell, and where each cell starts in it, (total + 1,)."""
         labels = self.labels(points)
-        ends = labels.bincount(minlength=self.count).cumsum(0)
+        ends = labels.bincount(minlength=self.total).cumsum(0)
         return labels.argsort(stable=True), torch.nn.functional.pad(ends, (1, 0))
 
 

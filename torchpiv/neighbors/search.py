@@ -46,9 +46,7 @@ def nearest(queries: Tensor, points: Tensor, k: int, radius: float = math.inf) -
             index[short], distances[short] = keops.nearest(queries[short], points, k, min(guess, radius))
         return index, distances
     found = [
-        torch.cdist(chunk, points, compute_mode="donot_use_mm_for_euclid_dist").topk(
-            min(k, len(points)), largest=False
-        )
+        torch.cdist(chunk, points, compute_mode="donot_use_mm_for_euclid_dist").topk(min(k, len(points)), largest=False)
         for chunk in queries.split(max(1, _CHUNK // len(points)))
     ]
     missing = (0, max(0, k - len(points)))
@@ -61,13 +59,8 @@ def nearest(queries: Tensor, points: Tensor, k: int, radius: float = math.inf) -
 def radius_pairs(queries: Tensor, points: Tensor, radius: float) -> tuple[Tensor, Tensor]:
     """Indices (P,) into `queries` (M, 3) and into `points` (N, 3) of all pairs closer than `radius`."""
     rows, k = torch.arange(len(queries), device=queries.device), 4
-    if (
-        not fused(queries) and len(queries) and len(points)
-    ):  # counting first saves searches, each of which may compile
-        k = (
-            int(radius_sum(queries.detach(), points.detach(), points.new_ones(len(points), 1), radius).max())
-            + 1
-        )
+    if not fused(queries) and len(queries) and len(points):  # counting first saves searches, each of which may compile
+        k = int(radius_sum(queries.detach(), points.detach(), points.new_ones(len(points), 1), radius).max()) + 1
     pairs = []
     while True:
         index = nearest(queries[rows], points, k, radius)[0]
@@ -88,9 +81,7 @@ def radius_sum(queries: Tensor, points: Tensor, values: Tensor, radius: float, d
     points, values = points.to(queries.dtype), values.to(queries.dtype)
     if fused(queries) or not len(queries) or not len(points):
         row, column = radius_pairs(queries, points, radius)
-        weights = torch.exp(
-            -decay / radius**2 * (queries[row] - points[column]).square().sum(1, keepdim=True)
-        )
+        weights = torch.exp(-decay / radius**2 * (queries[row] - points[column]).square().sum(1, keepdim=True))
         total = values.new_zeros(len(queries), values.shape[1])
         return total.index_add(0, row, weights * values[column])
     if _use_keops():

@@ -123,8 +123,6 @@ class ChambollePock(Solver):
                 if self.fused is not None:
                     self.fused(x, y, tau, sigma)
                 else:
-                    moved, self.state[x]["dual"] = primal_dual_step(
-                        x, y, self.term, group["prox"], tau, sigma
-                    )
+                    moved, self.state[x]["dual"] = primal_dual_step(x, y, self.term, group["prox"], tau, sigma)
                     x.copy_(moved)
         return None if closure is None else closure()

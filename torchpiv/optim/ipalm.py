@@ -57,6 +57,16 @@ class IPALM(Solver):
         changes = [(x.detach() - state["previous"]).abs() for x, state in self.state.items() if x.numel()]
         return max((float(change.max()) for change in changes), default=0.0)
 
+    def keep(self, index: Tensor) -> list[Tensor]:
+        """Go on with only the entries `index` of every tensor's last axis; return the new tensors in order."""
+        for group in self.param_groups:
+            for place, old in enumerate(group["params"]):
+                new = group["params"][place] = old.detach().index_select(-1, index).requires_grad_()
+                self.state[new] = {
+                    name: value.index_select(-1, index) for name, value in self.state.pop(old, {}).items()
+                }
+        return [x for group in self.param_groups for x in group["params"]]
+
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Update every block once. `closure` returns H; the result is its last computed value."""

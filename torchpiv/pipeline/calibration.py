@@ -38,8 +38,7 @@ def _from_images(path: Path) -> list[_Fitted]:
     cameras: list[Any] = list(found.rig.cameras)
     views = zip(cameras, found.after.unbind(1), found.shifts.tolist(), strict=True)
     return [
-        (camera, found.positions, residuals, {"model": model, "shift": shift})
-        for camera, residuals, shift in views
+        (camera, found.positions, residuals, {"model": model, "shift": shift}) for camera, residuals, shift in views
     ]
 
 
@@ -58,9 +57,7 @@ def calibrate(
         fitted = _from_images(paths[0])
     else:
         fitted = [camera for path in paths for camera in _from_targets(path, model)]
-    refuse_existing(
-        [out / "calibration.json", *(out / f"cam{k + 1}.json" for k in range(len(fitted)))], overwrite
-    )
+    refuse_existing([out / "calibration.json", *(out / f"cam{k + 1}.json" for k in range(len(fitted)))], overwrite)
     summary = {}
     for k, (camera, points, residuals, notes) in enumerate(fitted, 1):
         write_camera(out / f"cam{k}.json", camera)

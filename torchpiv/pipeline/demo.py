@@ -18,7 +18,7 @@ _MARK = ".torchpiv-demo"
 class Demo(NamedTuple):
     """What the demo measured, in voxels, and where its picture is."""
 
-    count: int
+    seeded: int
     particles: ParticleScore
     error: float
     speed: float

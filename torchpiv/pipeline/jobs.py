@@ -40,9 +40,7 @@ def _identify(experiment: Experiment, step: int) -> str:
         for camera in experiment.cameras
     ]
     layout = [([page for _, page in source.frames], source.crop) for source in experiment.sources]
-    files = [
-        path for source in experiment.sources for path in dict.fromkeys(file for file, _ in source.frames)
-    ]
+    files = [path for source in experiment.sources for path in dict.fromkeys(file for file, _ in source.frames)]
     masks = [source.mask for source in experiment.sources if source.mask]
     timing = experiment.dt, experiment.stride, experiment.double_frame, step
     return _fingerprint([*files, *masks], experiment.volume, experiment.voxel, timing, cameras, layout)
@@ -73,11 +71,7 @@ def run(
         overwrite: Replace results that other inputs or settings left in `out`.
         callback: Receives progress.
     """
-    tasks = (
-        select_pairs(experiment, frames)
-        if flow
-        else [(frame,) for frame in select_frames(experiment, frames)]
-    )
+    tasks = select_pairs(experiment, frames) if flow else [(frame,) for frame in select_frames(experiment, frames)]
     settings, stopwatch = settings or Settings().updated(experiment.overrides), Stopwatch(callback)
     job = {"inputs": _identify(experiment, frames.step or 1), "settings": settings.describe()}
     results = Results(Path(out), job, stopwatch, overwrite, str(experiment.path))

@@ -38,11 +38,7 @@ class Measurement:
 def solve_pair(first: Loop, second: Loop, dt: float, settings: Settings, callback: Callback) -> Measurement:
     """Finish both frames' reconstructions, jointly if the method allows, and find the flow."""
     volume, flow = first.rig.volume, settings.flow
-    if (
-        isinstance(first, AdaptiveLoop)
-        and isinstance(second, AdaptiveLoop)
-        and isinstance(flow, PairSettings)
-    ):
+    if isinstance(first, AdaptiveLoop) and isinstance(second, AdaptiveLoop) and isinstance(flow, PairSettings):
         matcher = Matcher(flow, callback)
         a, b = refine_jointly(first, second, matcher)
         estimate = matcher.fit(volume, dt)

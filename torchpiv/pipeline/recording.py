@@ -32,13 +32,9 @@ _KEPT = 4  # frames ahead that stay in memory, for a stride
 def usable_device(device: Device) -> torch.device:
     """`device`, if tensors can be put on it."""
     try:
-        return (
-            torch.ones(1, dtype=torch.float64, device=device).add(1).cpu().new_empty(0, device=device).device
-        )
+        return torch.ones(1, dtype=torch.float64, device=device).add(1).cpu().new_empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(
-            f"device {device!r} cannot be used ({str(error).splitlines()[0][:120]}); try cpu"
-        ) from error
+        raise InputError(f"device {device!r} cannot be used ({str(error).splitlines()[0][:120]}); try cpu") from error
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -49,17 +45,13 @@ def _spread(count: int, most: int) -> list[int]:
 class Recording:
     """What all frames of an experiment share: the static backgrounds and the calibrated rig."""
 
-    def __init__(
-        self, experiment: Experiment, settings: Settings, device: Device, callback: Callback
-    ) -> None:
+    def __init__(self, experiment: Experiment, settings: Settings, device: Device, callback: Callback) -> None:
         self.experiment, self.settings, self.callback = experiment, settings, callback
         self.device = usable_device(device)
         self.shapes: dict[int, tuple[int, ...]] = {}
         self._prepared: dict[int, Exposure] = {}
         count = len(experiment) if len(experiment) > 2 and settings.images.background is None else 1
-        self.static = [
-            self._static(k, _spread(count, _BACKGROUND_FRAMES)) for k in range(len(experiment.cameras))
-        ]
+        self.static = [self._static(k, _spread(count, _BACKGROUND_FRAMES)) for k in range(len(experiment.cameras))]
         try:
             self.rig = Rig(
                 experiment.cameras,
@@ -155,9 +147,7 @@ def select_frames(experiment: Experiment, frames: slice) -> range:
         raise InputError(f"the step between frames must be at least 1, not {frames.step}")
     chosen = range(len(experiment))[frames]
     if not chosen:
-        raise InputError(
-            f"{experiment.path}: none of its {len(experiment)} frames is chosen; they count from 0"
-        )
+        raise InputError(f"{experiment.path}: none of its {len(experiment)} frames is chosen; they count from 0")
     return chosen
 
 

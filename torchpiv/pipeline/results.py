@@ -40,9 +40,7 @@ class Results:
         title: Names the inputs in the report.
     """
 
-    def __init__(
-        self, folder: Path, job: Mapping[str, Any], stopwatch: Stopwatch, overwrite: bool, title: str
-    ) -> None:
+    def __init__(self, folder: Path, job: Mapping[str, Any], stopwatch: Stopwatch, overwrite: bool, title: str) -> None:
         self.folder, self.stopwatch, self.report = folder, stopwatch, Report(title)
         self.failures: list[str] = []
         self.summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "torchpiv_version": __version__}
@@ -131,9 +129,7 @@ class Results:
             with atomic(self._path("report.html")) as partial:
                 partial.write_text(self.report.render(self.summary), encoding="utf-8", errors="replace")
         if self.failures:
-            more = (
-                f"\n... and {len(self.failures) - 5} more; see summary.json" if len(self.failures) > 5 else ""
-            )
+            more = f"\n... and {len(self.failures) - 5} more; see summary.json" if len(self.failures) > 5 else ""
             kept = f"\nThe other results are in {self.folder}." if self.summary["frames"] else ""
             raise InputError("\n".join(self.failures[:5]) + more + kept)
         return self.summary

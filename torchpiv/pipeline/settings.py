@@ -67,7 +67,6 @@ class Settings:
 
         groups = {table: getattr(self, table) for table in SETTING_TABLES}
         return {
-            table: {"kind": type(group).__name__}
-            | {f.name: plain(getattr(group, f.name)) for f in fields(group)}
+            table: {"kind": type(group).__name__} | {f.name: plain(getattr(group, f.name)) for f in fields(group)}
             for table, group in groups.items()
         }

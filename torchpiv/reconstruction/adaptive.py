@@ -98,9 +98,7 @@ class AdaptiveLoop(Loop):
         self.spare = int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
         tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
         pixels = [view.pixels for view in peaks]
-        candidates = triangulate(
-            rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box
-        )
+        candidates = triangulate(rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box)
         new = choose(candidates, peaks, uses=3 if len(rig) > 2 else 1)
         return Particles(new.positions, new.intensities * (_FIRST_SHARE / response))
 

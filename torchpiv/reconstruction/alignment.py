@@ -23,7 +23,7 @@ def _vote(rig: Rig, frames: Frames, a: int, b: int) -> tuple[Tensor, float] | No
     votes, row = rig.limits.new_zeros(bins), rig.limits.new_zeros(len(rig), 2)
     for frame in frames[: 1 + 2 * _RAYS // max(len(frames[0][a]), 1)]:
         rays = rig.rays(a, frame[a][:_RAYS])
-        if not len(rays.index):
+        if not len(rays.pixel):
             continue
         start, end = rig.cameras[b](rays.start), rig.cameras[b](rays.start + rays.span)
         lengths = (end - start).norm(dim=1, keepdim=True).clamp_min(1e-6)
@@ -37,9 +37,7 @@ def _vote(rig: Rig, frames: Frames, a: int, b: int) -> tuple[Tensor, float] | No
         offsets = -(lines * start).sum(2, keepdim=True)
         for line, offset in zip(lines.float().split(256, 1), offsets.float().split(256, 1), strict=True):
             distance, depth = torch.baddbmm(offset, line, peaks.expand(2, -1, -1))
-            votes += distance[(depth > 0) & (depth < 1) & (distance.abs() < _RANGE)].histc(
-                bins, -_RANGE, _RANGE
-            )
+            votes += distance[(depth > 0) & (depth < 1) & (distance.abs() < _RANGE)].histc(bins, -_RANGE, _RANGE)
     best, distance = _SIGNIFICANT, None
     for width in (2, 4, 10):  # a tilted camera smears the spike
         sums = votes.unfold(0, width, 1).sum(1)

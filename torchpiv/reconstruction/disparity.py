@@ -25,16 +25,12 @@ class Disparities(NamedTuple):
     offsets: Tensor
 
 
-def find_disparities(
-    rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int = 6000
-) -> Disparities:
+def find_disparities(rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int = 6000) -> Disparities:
     """Triangulate the `brightest` peaks of each view in all cameras, from at most `rays` rays a frame."""
     positions, offsets = [], []
     for turn, frame in enumerate(frames):
         order = camera_order(rig, turn)
-        pixels = [
-            view[: min(brightest, rays) if k == order[0] else brightest] for k, view in enumerate(frame)
-        ]
+        pixels = [view[: min(brightest, rays) if k == order[0] else brightest] for k, view in enumerate(frame)]
         found = triangulate(rig, pixels, tolerance, order)
         whole = (found.peaks >= 0).all(1)
         seen = torch.stack([view[index] for view, index in zip(pixels, found.peaks[whole].T, strict=True)])
@@ -56,9 +52,7 @@ class Corrections:
     def __init__(self, rig: Rig) -> None:
         self.original = rig
         exponents = rig.probes.new_tensor(exponents_up_to(2))
-        self._blank = PolynomialCamera(
-            exponents, exponents.new_zeros(2, 10), rig.volume.centre, rig.volume.size / 2
-        )
+        self._blank = PolynomialCamera(exponents, exponents.new_zeros(2, 10), rig.volume.centre, rig.volume.size / 2)
         self._probe_terms = self.terms(rig.probes)
         self._visible = visible_part(rig, rig.probes)
 

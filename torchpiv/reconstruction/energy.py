@@ -32,9 +32,7 @@ class ImageEnergy(nn.Module):
     def forward(self, positions: Tensor, intensities: Tensor) -> Tensor:
         """The energy of particles at `positions` (N, 3), in world units, with `intensities` (N,)."""
         widths, gains = self.blobs(positions)
-        return misfit(
-            self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), self.sharpen
-        )
+        return misfit(self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), self.sharpen)
 
     def sample(self, pixels: Tensor) -> Tensor:
         """The images (K, N) at the pixels nearest to `pixels` (K, N, 2); NaN off the sensor."""
@@ -46,9 +44,7 @@ class ImageEnergy(nn.Module):
     def residuals(self, positions: Tensor, intensities: Tensor, sharpen: float = 0.0) -> Tensor:
         """What the particles leave unexplained, (K, rows, columns)."""
         widths, gains = self.blobs(positions)
-        return residuals(
-            self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), sharpen
-        )
+        return residuals(self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), sharpen)
 
 
 class LocalEnergy(nn.Module):
@@ -74,6 +70,14 @@ class LocalEnergy(nn.Module):
     def rescale(self, scales: Tensor) -> None:
         """Multiply each particle's step length by `scales` (N,)."""
         self.slopes, self.scales = self.slopes.mul_(scales), self.scales * scales
+
+    def keep(self, index: Tensor) -> None:
+        """Go on with only the particles `index`."""
+        self.origins, self.widths = self.origins[index], self.widths.mT.index_select(2, index).mT
+        self.gains, self.pixels, self.slopes = (
+            t.index_select(-1, index) for t in (self.gains, self.pixels, self.slopes)
+        )
+        self.scales = self.scales[index] if isinstance(self.scales, Tensor) else self.scales
 
     def positions(self, steps: Tensor) -> Tensor:
         """World positions (N, 3) after `steps`."""

@@ -45,9 +45,7 @@ def search(
     if fused(curves):
         from torchpiv.kernels import epipolar as kernel
 
-        return kernel.search(
-            curves, laterals, own, peaks, limits, gate, radius, tolerance, spare, least, pieces
-        )
+        return kernel.search(curves, laterals, own, peaks, limits, gate, radius, tolerance, spare, least, pieces)
     columns, rows = limits.amax(0).long().tolist()
     peaks = [p.double() for p in peaks]
     owners = [_nearest_map(p, radius, rows, columns) for p in peaks]

@@ -100,6 +100,4 @@ class Loop:
             )
         widths = self.energy.blobs(self.rig.probes)[0].detach().mean(1)
         found = Particles(inside.positions, inside.intensities * self.exposure.scale)
-        return Reconstruction(
-            found, self.unexplained, self.rounds, self.exposure, widths, self.modelled, self.energy
-        )
+        return Reconstruction(found, self.unexplained, self.rounds, self.exposure, widths, self.modelled, self.energy)

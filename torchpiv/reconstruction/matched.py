@@ -39,9 +39,7 @@ def clear_peaks(exposure: Exposure, crowded: bool = False) -> list[Peaks]:
             images = sharpened(images, -0.2)
         # The lower half of the values holds noise and flicker, but no particles.
         lows = [spread(tiles(image, 32).clamp_max(0).square().mean(2), image.shape) for image in images]
-        floors = 5 * (2 * torch.stack(lows)).sqrt().maximum(exposure.noise[:, None, None] / 2).clamp_min(
-            0.002
-        )
+        floors = 5 * (2 * torch.stack(lows)).sqrt().maximum(exposure.noise[:, None, None] / 2).clamp_min(0.002)
         peaks = []
         for view, floor in zip(find_peaks(images, floors.amin((1, 2))), floors, strict=True):
             column, row = view.pixels.round().long().T
@@ -56,14 +54,11 @@ def decoy(pixels: Sequence[Tensor], turn: int = 0) -> list[Tensor]:
     angles = [2.4 * k * (k + 1) / 2 + 1.1 * turn + 1 for k in range(len(pixels))]
     shifts = [(_DECOY_SHIFT * math.cos(a), _DECOY_SHIFT * math.sin(a)) for a in angles]
     return [
-        view + view.new_tensor(shift) * (1 + k / 3)
-        for k, (view, shift) in enumerate(zip(pixels, shifts, strict=True))
+        view + view.new_tensor(shift) * (1 + k / 3) for k, (view, shift) in enumerate(zip(pixels, shifts, strict=True))
     ]
 
 
-def _ranked(
-    rig: Rig, pixels: Sequence[Tensor], tolerance: float, spare: int, turns: int
-) -> tuple[Candidates, Tensor]:
+def _ranked(rig: Rig, pixels: Sequence[Tensor], tolerance: float, spare: int, turns: int) -> tuple[Candidates, Tensor]:
     """Matches that share no peak, and the logarithm of how often chance would do as well, ascending."""
     found = [triangulate(rig, pixels, tolerance, camera_order(rig, turn), spare) for turn in range(turns)]
     positions, peaks, errors = (torch.cat(parts) for parts in zip(*found, strict=True))

@@ -35,7 +35,7 @@ def refit_blobs(blobs: GaussianBlobs, particles: Particles, views: Views, widths
     wanted = torch.cat([views.stretches.mT.clamp(-0.5, 0.5) * widths, brighter[:, None]], 1)
     step = regress(blobs.basis(particles.positions), wanted, trust(particles, views))
     step[:, 2] -= step[:, 2].mean(0)  # what all cameras share belongs to the intensities
-    blobs.coefficients += step
+    blobs.coefficients.add_(step)
 
 
 @torch.no_grad()
@@ -51,6 +51,4 @@ def raise_saturated(energy: ImageEnergy, particles: Particles, saturated: Tensor
     """Lift the clipped pixels (flat indices) to the model where it is brighter: they are only lower bounds."""
     if len(saturated):
         rest = energy.residuals(particles.positions, particles.intensities).flatten()[saturated]
-        energy.images = (
-            energy.images.flatten().index_add(0, saturated, -rest.clamp_max(0)).view_as(energy.images)
-        )
+        energy.images = energy.images.flatten().index_add(0, saturated, -rest.clamp_max(0)).view_as(energy.images)

@@ -144,9 +144,7 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
             step = search.corrections.zero()
             step[:, 0] = align_pairs(rig, frames)
             search.attempt(step, 1.1)
-        tolerances = (
-            (2.0, 1.2, 1.2) if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5, 2.5, 1.5, 1.5)
-        )
+        tolerances = (2.0, 1.2, 1.2) if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5, 2.5, 1.5, 1.5)
         for done, tolerance in enumerate(tolerances, 1):
             search.attempt(search.consensus(tolerance), 1.02)
             callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
@@ -163,7 +161,8 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     shifts = search.size(coefficients)
     if shifts.max() > 3:
         doubt(
-            f"the calibration was up to {shifts.max():.1f} pixels off and has been corrected; the field's position and scale still rest on it"
+            f"the calibration was up to {shifts.max():.1f} pixels off and has been corrected; "
+            "the field's position and scale still rest on it"
         )
     found = search.found
     before = found.offsets + search.corrections.terms(found.positions) @ search.coefficients.T

@@ -66,7 +66,7 @@ def triangulate(
     ray, used, fit = search(
         curves.permute(3, 0, 2, 1),
         laterals.permute(3, 0, 2, 1),
-        rays.index,
+        rays.pixel,
         [peaks[k] for k in order],
         rig.limits[order],
         gate or 1.5 * tolerance,

@@ -14,9 +14,7 @@ def compare(field: FlowField, scene: Scene) -> Figure:
     figure = Figure(figsize=(9, 6.6), layout="constrained")
     for i, (name, row) in enumerate(zip("uvw", figure.subplots(3, 2, sharex=True, sharey=True), strict=True)):
         limits = {"vmin": float(truth[..., i].min()), "vmax": float(truth[..., i].max())}
-        for axes, title, values in zip(
-            row, ("estimate", "truth"), (field.velocity[:, :, middle], truth), strict=True
-        ):
+        for axes, title, values in zip(row, ("estimate", "truth"), (field.velocity[:, :, middle], truth), strict=True):
             mesh = axes.pcolormesh(
                 nodes[..., 0], nodes[..., 1], values[..., i], shading="gouraud", cmap="RdYlBu_r", **limits
             )

@@ -33,10 +33,9 @@ def picture(
     Image.fromarray(np.nan_to_num(rgb, nan=160).astype(np.uint8)).save(buffer, "PNG", compress_level=3)
     data = base64.b64encode(buffer.getvalue()).decode()
     ratio = aspect or values.shape[1] / values.shape[0]
-    image = (
-        f'<img alt="{escape(caption)}" style="aspect-ratio:{ratio:.4f}" src="data:image/png;base64,{data}">'
-    )
-    bar = f'<div class="bar">{low:.3g}<i style="background:linear-gradient(90deg,{",".join(colours)})"></i>{high:.3g}</div>'
+    image = f'<img alt="{escape(caption)}" style="aspect-ratio:{ratio:.4f}" src="data:image/png;base64,{data}">'
+    ramp = f'<i style="background:linear-gradient(90deg,{",".join(colours)})"></i>'
+    bar = f'<div class="bar">{low:.3g}{ramp}{high:.3g}</div>'
     return _figure(image + bar, caption)
 
 
@@ -51,9 +50,7 @@ def scatter(
         some = points[:: 1 + len(points) // 2500].tolist()
         dots = "".join(f"M{(x - low[0]) * scale:.1f} {(high[1] - y) * scale:.1f}h0" for x, y in some)
         width = 1.4 if len(some) > 500 else 3
-        body += (
-            f'<path d="{dots}" stroke="{colour}" stroke-width="{width}" stroke-linecap="round" opacity=".6"/>'
-        )
+        body += f'<path d="{dots}" stroke="{colour}" stroke-width="{width}" stroke-linecap="round" opacity=".6"/>'
     return _figure(
         f'<svg role="img" aria-label="{escape(caption)}" viewBox="0 0 300 {height:.0f}">{body}</svg>', caption
     )

@@ -17,9 +17,11 @@ body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:110
 h1{margin-bottom:0}h2{border-bottom:1px solid #ddd;margin-top:1.8em}p,li{overflow-wrap:anywhere}
 .row{display:grid;grid-template-columns:repeat(auto-fit,minmax(240px,1fr));gap:1em;align-items:end;margin:1em 0}
 figure{margin:0}img,svg{width:100%;display:block;border:1px solid #ccc;image-rendering:pixelated}
-figcaption,.bar{font-size:13px;color:#555}.bar{display:flex;gap:.5em;align-items:center}.bar i{flex:1;height:8px;border:1px solid #ccc}
+figcaption,.bar{font-size:13px;color:#555}.bar{display:flex;gap:.5em;align-items:center}
+.bar i{flex:1;height:8px;border:1px solid #ccc}
 .warn{background:#fff4e0;border-left:4px solid #d9822b;padding:.6em 1em .6em 2em}
-.table{overflow-x:auto}table{border-collapse:collapse;margin:1em 0}th,td{padding:.2em .9em;text-align:right;border-bottom:1px solid #eee}
+.table{overflow-x:auto}table{border-collapse:collapse;margin:1em 0}
+th,td{padding:.2em .9em;text-align:right;border-bottom:1px solid #eee}
 """
 
 
@@ -31,9 +33,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     def cell(value: object) -> str:
         return escape(f"{value:.3g}" if isinstance(value, float) else "" if value is None else str(value))
 
-    body = "".join(
-        "<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:_ROWS]
-    )
+    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:_ROWS])
     more = f"<p>The other {len(rows) - _ROWS} rows are in summary.json.</p>" if len(rows) > _ROWS else ""
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     return f'<div class="table"><table><tr>{head}</tr>{body}</table></div>{more}' if rows else ""
@@ -58,9 +58,7 @@ class Report:
             return
         reach = max(1.0, round(1.2 * float(before.abs().quantile(0.99)), 1))
         verdict = (
-            "Orange is before the correction, blue after it."
-            if calibration.corrected
-            else "No correction was applied."
+            "Orange is before the correction, blue after it." if calibration.corrected else "No correction was applied."
         )
         figures = [
             scatter(
@@ -110,19 +108,23 @@ class Report:
             for axes in ([0, 1], [0, 2], [2, 1])
         )
         self.sections["particles"] = (
-            f"<h2>Particles of frame {frame}</h2><p>Up to 2,500 of the {len(particles):,}.</p>{_row(views_of)}"
+            f"<h2>Particles of frame {frame}</h2><p>{len(particles):,}, thinned if they are many.</p>{_row(views_of)}"
         )
 
     def show_flow(self, frames: tuple[int, int], field: FlowField) -> None:
-        """The middle slice of the velocity and of its uncertainty, if this is the first field."""
+        """A slice of the velocity and of its uncertainty, if this is the first field."""
         if "flow" in self.sections:
             return
         volume, thin = field.volume, int(field.volume.size.argmin())
         a, b = (axis for axis in range(3) if axis != thin)
         middle, speed = field.shape[thin] // 2, f"{volume.unit or 'units'}/s"
+        if field.support is not None:  # a light sheet need not be in the middle
+            cover = field.support.sum((a, b))
+            middle = middle if cover[middle] >= 0.9 * cover.max() else int(cover.argmax())
+        level = round(float(field.axes[thin][middle]), 12)
         text = (
             f"<h2>Velocity from frame {frames[0]} to {frames[1]}</h2><p>The slice at {'xyz'[thin]} = "
-            f"{field.axes[thin][middle]:.4g}: {escape(_plane(volume, a, b))}. Grey is where no particles support it.</p>"
+            f"{level:.4g}: {escape(_plane(volume, a, b))}. Grey is where no particles support it.</p>"
         )
         for values, colours, name in (
             (field.velocity, DIVERGING, "{}"),
@@ -140,7 +142,7 @@ class Report:
                 figures.append(
                     picture(
                         plane,
-                        -top * (colours is DIVERGING),
+                        -top if colours is DIVERGING else 0,
                         top,
                         colours,
                         caption,
@@ -177,12 +179,9 @@ class Report:
         return (
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
             f"<title>torchpiv report</title><style>{_STYLE}</style><h1>torchpiv report</h1>"
-            f"<p>{escape(self.title)}; version {summary['torchpiv_version']}, {summary['seconds']['total']:.0f} seconds</p>"
-            + (
-                f'<h2>Warnings</h2><ul class="warn">{listed}</ul>'
-                if notes
-                else "<p>There were no warnings.</p>"
-            )
+            f"<p>{escape(self.title)}; version {summary['torchpiv_version']}, "
+            f"{summary['seconds']['total']:.0f} seconds</p>"
+            + (f'<h2>Warnings</h2><ul class="warn">{listed}</ul>' if notes else "<p>There were no warnings.</p>")
             + "<h2>Summary</h2>"
             + _table(
                 ("Field", "Pairs", f"Mean speed, {speed}", f"Held-out error, {speed}", "Volume supported"),

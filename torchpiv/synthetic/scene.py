@@ -47,9 +47,7 @@ class Scene:
         import tifffile
 
         folder = Path(folder)
-        text = (
-            f'[volume]\nmin = {self.volume.min.tolist()}\nmax = {self.volume.max.tolist()}\nunit = "voxel"\n'
-        )
+        text = f'[volume]\nmin = {self.volume.min.tolist()}\nmax = {self.volume.max.tolist()}\nunit = "voxel"\n'
         text += "\n[timing]\ndt = 1.0\n"
         for k, camera in enumerate(self.cameras, 1):
             assert isinstance(camera, MatrixCamera)
@@ -57,9 +55,7 @@ class Scene:
             rows = (" ".join(map(repr, row)) + "\n" for row in camera.matrix.tolist())
             (folder / f"cam{k}.txt").write_text("".join(rows))
             for frame, images in enumerate(self.images):
-                tifffile.imwrite(
-                    folder / f"cam{k}" / f"{frame:04d}.tif", images[k - 1].numpy().astype("uint16")
-                )
+                tifffile.imwrite(folder / f"cam{k}" / f"{frame:04d}.tif", images[k - 1].numpy().astype("uint16"))
             text += f'\n[[camera]]\nimages = "cam{k}/*.tif"\ncalibration = "cam{k}.txt"\n'
         (folder / "experiment.toml").write_text(text)
         return folder / "experiment.toml"

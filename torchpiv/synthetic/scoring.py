@@ -32,9 +32,7 @@ def score_particles(found: Particles, true: Particles, radius: float = 2.0) -> P
 
 def endpoint_error(field: FlowField, scene: Scene, probes: int = 20000) -> float:
     """The average endpoint error of the displacement, in voxels, over the whole volume."""
-    unit = torch.rand(
-        probes, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64, device="cpu"
-    )
+    unit = torch.rand(probes, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64, device="cpu")
     points = scene.volume.min + unit * scene.volume.size
     error = field.to("cpu").at(points) * field.dt - scene.displacement(points, field.anchor)
     return float(error.detach().norm(dim=1).mean())

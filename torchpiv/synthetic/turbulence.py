@@ -34,14 +34,10 @@ class Turbulence:
         k = (
             2
             * math.pi
-            * torch.logspace(
-                -math.log10(2 * largest), -math.log10(smallest / 5), modes, device="cpu"
-            ).double()
+            * torch.logspace(-math.log10(2 * largest), -math.log10(smallest / 5), modes, device="cpu").double()
         )
         scaled = k * largest / (2 * math.pi)
-        energy = (
-            k * scaled**4 / (1 + 12 / 5 * scaled**2) ** (17 / 6) * torch.exp(-k * smallest / (2 * math.pi))
-        )
+        energy = k * scaled**4 / (1 + 12 / 5 * scaled**2) ** (17 / 6) * torch.exp(-k * smallest / (2 * math.pi))
         across = torch.nn.functional.normalize(torch.linalg.cross(heading, other), dim=1)
         self.waves = torch.nn.functional.normalize(heading, dim=1) * k[:, None]
         self.amplitudes = across * (speed * (6 * energy / energy.sum()).sqrt())[:, None]
@@ -51,7 +47,5 @@ class Turbulence:
     def __call__(self, points: Tensor) -> Tensor:
         """The velocity (N, 3) at float64 `points` (N, 3)."""
         waves, amplitudes, phases = (t.float() for t in (self.waves, self.amplitudes, self.phases))
-        parts = [
-            torch.addmm(phases, chunk, waves.T).cos_() @ amplitudes for chunk in points.float().split(_CHUNK)
-        ]
+        parts = [torch.addmm(phases, chunk, waves.T).cos_() @ amplitudes for chunk in points.float().split(_CHUNK)]
         return torch.cat(parts) + self.mean

@@ -1,0 +1,107 @@
+import io
+
+import pytest
+import torch
+from helpers import F64, tensor
+from scipy.optimize import nnls
+
+from torchpiv.optim import IPALM, ChambollePock, Composite, ConjugateGradient, NonNegativeL0
+
+
+class TotalVariation(Composite):
+    def operator(self, x):
+        return x.diff()
+
+    def dual_prox(self, y, step):
+        return y.clamp(-0.5, 0.5)
+
+
+def least_squares(device="cpu"):
+    return torch.randn(30, 8, dtype=F64).to(device), torch.randn(30, dtype=F64).to(device)
+
+
+def test_the_l0_prox_equals_brute_force():
+    prior, x = NonNegativeL0(0.3), torch.randn(200, dtype=F64)
+    grid = torch.arange(4001, dtype=F64) / 1000
+    energies = 0.7 * 0.3 * (grid > 0) + (grid - x[:, None]) ** 2 / 2
+    torch.testing.assert_close(prior.prox(x, 0.7), grid[energies.argmin(1)], atol=1e-3, rtol=0)
+    assert prior(tensor([0, 2, 1])) == pytest.approx(0.6) and prior(tensor([-1])) == torch.inf
+
+
+def test_ipalm_solves_non_negative_least_squares_in_two_blocks(device):
+    matrix, target = least_squares(device)
+    blocks = [torch.zeros(4, dtype=F64, device=device, requires_grad=True) for _ in range(2)]
+    optimizer = IPALM([{"params": [x], "prox": NonNegativeL0().prox} for x in blocks])
+    solution = optimizer.minimize(
+        lambda: (matrix @ torch.cat(blocks) - target).square().sum(), steps=500, tolerance=1e-10
+    )
+    assert solution.reason == "converged"
+    torch.testing.assert_close(
+        torch.cat(blocks).detach().cpu(), tensor(nnls(matrix.cpu(), target.cpu())[0]), atol=1e-6, rtol=0
+    )
+
+
+@pytest.mark.parametrize("first", [1e-3, 1e4])
+def test_backtracking_shortens_and_lengthens_steps(first):
+    x = torch.ones(3, dtype=F64, requires_grad=True)
+    optimizer = IPALM([x], inertia=0, lipschitz=first)
+    optimizer.minimize(lambda: 2.5 * x.square().sum(), steps=40)
+    assert 5 <= optimizer.param_groups[0]["lipschitz"] <= 12.5
+
+
+def test_inertia_speeds_up_an_ill_conditioned_problem():
+    def steps(inertia):
+        x = torch.ones(2, dtype=F64, requires_grad=True)
+        return IPALM([x], inertia).minimize(lambda: x.square() @ tensor([1, 0.01]), steps=5000, tolerance=1e-8).steps
+
+    assert steps(0.8) < steps(0) / 2
+
+
+def test_a_nan_energy_is_an_error():
+    x = torch.ones(1, requires_grad=True)
+    with pytest.raises(FloatingPointError, match="nan"):
+        IPALM([x]).step(lambda: (-x).sqrt().sum())
+
+
+def test_chambolle_pock_shrinks_a_step_edge_as_theory_says(device):
+    signal = tensor([0.0] * 5 + [2.0] * 10).to(device)
+    x = signal.clone()
+    optimizer = ChambollePock([x], TotalVariation(), lambda v, t: (v + t * signal) / (1 + t))
+    assert optimizer.minimize(steps=2000, tolerance=1e-9).reason == "converged"
+    torch.testing.assert_close(x.cpu(), tensor([0.5 / 5] * 5 + [2 - 0.5 / 10] * 10))
+
+
+def test_chambolle_pock_refuses_steps_that_diverge():
+    with pytest.raises(ValueError, match="at most"):
+        ChambollePock([torch.zeros(9)], TotalVariation(), tau=1, sigma=1)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_conjugate_gradients_end_within_the_dimension(exact):
+    matrix, target = least_squares()
+    x, inverse = torch.zeros(8, dtype=F64, requires_grad=True), (matrix.T @ matrix).inverse()
+    optimizer = ConjugateGradient([x], inverse.mv if exact else None)
+    optimizer.minimize(lambda: (matrix @ x - target).square().sum(), steps=1 if exact else 8)
+    torch.testing.assert_close(x.detach(), inverse @ matrix.T @ target)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: IPALM([{"params": [x], "prox": lambda v, t: v.clamp_min(0)}]),
+        lambda x: ChambollePock([x], TotalVariation(), lambda v, t: v / (1 + t)),
+        lambda x: ConjugateGradient([x]),
+    ],
+)
+def test_a_saved_optimizer_resumes_exactly(build):
+    matrix, target = least_squares()
+    x = torch.randn(8, dtype=F64, requires_grad=True)
+    optimizer, file = build(x), io.BytesIO()
+    optimizer.minimize(lambda: (matrix @ x - target).square().sum(), steps=2)
+    torch.save(optimizer.state_dict(), file)
+    y = x.detach().clone().requires_grad_()
+    resumed = build(y)
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    optimizer.minimize(lambda: (matrix @ x - target).square().sum(), steps=3)
+    resumed.minimize(lambda: (matrix @ y - target).square().sum(), steps=3)
+    torch.testing.assert_close(x, y)
