@@ -49,7 +49,7 @@ def test_the_fused_cost_equals_its_definition(similarity, layout, probe):
     descriptor = Descriptor(cloud(30, 12) - 6, 3, 8.0) if layout == "own" else getattr(Descriptor, layout)()
     cost, (first, second), centres = (
         DescriptorCost(descriptor, similarity),
-        frames(60, 60),
+        frames(110, 60),
         cloud(400, 90) - 15,
     )
     fused, plain = twins(lambda: cost.linearize(centres, first, second, 1.2, probe))

@@ -55,7 +55,7 @@ def test_width_noise_and_background_come_from_the_images(width, ppp, noise):
     exposure = prepare([0.1 * image + 37 for image in images])
     assert exposure.widths.flatten().tolist() == pytest.approx([width] * 4, rel=0.06)
     assert (exposure.noise * exposure.scales).tolist() == pytest.approx([200 * noise] * 2, rel=0.25, abs=0.1)
-    assert exposure.backgrounds.tolist() == pytest.approx([37 + 1000 * noise] * 2, abs=1.5)
+    assert exposure.backgrounds.tolist() == pytest.approx([37 + 1000 * noise] * 2, abs=2)  # 1% of a peak
 
 
 def test_a_static_pattern_is_background_but_slow_particles_are_not():

@@ -51,8 +51,8 @@ def test_backtracking_shortens_and_lengthens_steps(first):
 
 def test_inertia_speeds_up_an_ill_conditioned_problem():
     def steps(inertia):
-        x = torch.ones(2, dtype=F64, requires_grad=True)
-        return IPALM([x], inertia).minimize(lambda: x.square() @ tensor([1, 0.01]), steps=5000, tolerance=1e-8).steps
+        x, curvatures = torch.ones(50, dtype=F64, requires_grad=True), torch.logspace(-2, 0, 50, dtype=F64)
+        return IPALM([x], inertia).minimize(lambda: x.square() @ curvatures, steps=5000, tolerance=1e-8).steps
 
     assert steps(0.8) < steps(0) / 2
 

@@ -96,8 +96,10 @@ def test_the_fit_equals_the_dense_posterior():
     values = sample(PRIOR, points)
     mean = values.mean(0)
     expected = dense(PRIOR, queries, points) @ torch.linalg.solve(gram(PRIOR, points), (values - mean).flatten())
+    local = krige(PRIOR, queries, nearest(queries, points, 30)[0], points, values)
+    uncertainty = local.covariance.diagonal(dim1=1, dim2=2).mean().sqrt()
     found = fit_displacements(PRIOR, points, values, queries)
-    assert (found - mean - expected.view(-1, 3)).std() < 0.02 * values.std()
+    assert (found - mean - expected.view(-1, 3)).std() < uncertainty / 5
 
 
 @pytest.mark.parametrize("mean", [(1, 0, 0), (25, -12, 8)])

@@ -60,7 +60,8 @@ def test_triangulation_finds_every_point_and_the_twins_agree(scene, spare):
     pixels = [view[torch.randperm(150)] for view in rig(points)]
     assert torch.cdist(points, triangulate(rig, pixels, 0.3).positions).amin(1).quantile(0.9) < 0.01
     noisy = [view + 0.3 * torch.randn_like(view) for view in pixels]
-    fused, plain = twins(lambda: triangulate(rig, noisy, 0.9, [2, 0, 3, 1], spare))
+    masked = torch.rand(4, *rig.shapes[0]) < 0.1
+    fused, plain = twins(lambda: triangulate(rig, noisy, 0.9, [2, 0, 3, 1], spare, masked=masked))
     assert len(fused.errors) > 100
     torch.testing.assert_close(fused, plain)
 

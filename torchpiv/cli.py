@@ -98,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--model",
         metavar="NAME",
-        help="pinhole, pinhole+2, pinhole+3, soloff-2 or soloff-3; default: the best",
+        help="pinhole, pinhole+2, pinhole+3, pinhole+5, soloff-2 or soloff-3; default: the best",
     )
     export = command("export", _export, "convert results for other programs, with vorticity and statistics")
     export.add_argument("results", type=Path, help="the folder that run or flow wrote")

@@ -44,7 +44,7 @@ def _polynomial(degree: int, points: Tensor, values: Tensor) -> PolynomialCamera
     terms = PolynomialCamera(exponents, points.new_zeros(2, len(exponents)), *box).terms(points).T
     kept: list[int] = []
     for term in range(len(exponents)):  # a target in two planes says nothing of z^2
-        if torch.linalg.qr(terms[:, [*kept, term]], mode="r").R[-1, -1].abs() > 0.02 * len(points) ** 0.5:
+        if torch.linalg.qr(terms[:, [*kept, term]], mode="r").R[-1, -1].abs() > 0.01 * len(points) ** 0.5:
             kept.append(term)
     return PolynomialCamera(exponents[kept], (torch.linalg.pinv(terms[:, kept]) @ values).T, *box)
 
@@ -61,15 +61,16 @@ MODELS: dict[str, tuple[Callable[[Tensor, Tensor], Camera], int]] = {
     "pinhole+2": (partial(_projective, 2), 30),
     "soloff-3": (partial(_polynomial, 3), 50),
     "pinhole+3": (partial(_projective, 3), 55),
+    "pinhole+5": (partial(_projective, 5), 250),
 }
 
 
 def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> CameraFit:
     """Fit a camera to target `points` (N, 3) seen at `pixels` (N, 2).
 
-    The models are a projective "pinhole", Soloff polynomials of degree 2 and 3, and the pinhole plus such
-    a polynomial, which takes up lens distortion and refraction. Unless `model` names one, the simplest
-    that cross-validation cannot clearly better is chosen. Mirrored views need no special care.
+    The models are a projective "pinhole", Soloff polynomials of degree 2 and 3, and the pinhole plus a
+    polynomial of degree 2, 3 or 5, which takes up lens distortion and refraction. Unless `model`
+    names one, the simplest that cross-validation cannot clearly better is chosen.
     """
     points = checked("points", points, ("N", 3)).double()
     pixels = checked("pixels", pixels, (len(points), 2)).double()

@@ -19,32 +19,36 @@ from torchpiv.flow import spline
 from torchpiv.flow.likelihood import subsample
 from torchpiv.flow.preconditioner import Vecchia
 from torchpiv.flow.prior import Prior
-from torchpiv.neighbors.cells import spatial_order
+from torchpiv.neighbors.cells import spatial_order, typical_spacing
 from torchpiv.optim import ConjugateGradient
 
-_CELLS_PER_LENGTH = 1.3
-# Two cubic B-splines add a variance of 2/3 cell^2; the blur makes up the rest of the layer's Gaussian.
-_BLUR = math.sqrt(_CELLS_PER_LENGTH**2 - 2 / 3)
-_TAPS = tuple(math.exp(-0.5 * (i / _BLUR) ** 2) for i in range(-5, 6))
+_CELLS_PER_LENGTH = (1.3, 2.4)  # the fewest and the most; finer splines follow a Gaussian better
+_CELLS_PER_SPACING = 2.0
 _TOLERANCE, _MAX_STEPS = 0.03, 150  # the tolerance is in standard deviations of a prediction
+_SPLINE_ERROR = 2e-3  # of a layer's variance
 _THINNING, _FEW = 8, 40
 
 
 class _Layer:
     """One scale of the prior, on a grid that covers `volume`."""
 
-    def __init__(self, length: float, variance: float, potential_share: float, volume: Volume) -> None:
-        self.cell = length / _CELLS_PER_LENGTH
+    def __init__(self, length: float, variance: float, potential_share: float, volume: Volume, spacing: float) -> None:
+        fewest, most = _CELLS_PER_LENGTH
+        fineness = min(max(_CELLS_PER_SPACING * length / spacing, fewest), most) if spacing else most
+        self.cell = length / fineness
         self.shape = tuple(int(size / self.cell) + 5 for size in volume.size.tolist())
         self.origin = volume.centre - self.cell * (volume.size.new_tensor(self.shape) - 1) / 2
-        gain = variance * _CELLS_PER_LENGTH**2 * (_CELLS_PER_LENGTH / _BLUR) ** 3
+        # Two cubic B-splines add a variance of 2/3 cell^2; the blur makes up the rest of the layer's Gaussian.
+        blur = math.sqrt(fineness**2 - 2 / 3)
+        self.taps = tuple(math.exp(-0.5 * (i / blur) ** 2) for i in range(-round(5.5 * blur), round(5.5 * blur) + 1))
+        gain = variance * fineness**2 * (fineness / blur) ** 3
         self.gains = gain * volume.size.new_tensor([*[(1 - potential_share) / 2] * 3, potential_share])
 
     def cells(self, points: Tensor) -> Tensor:
         return ((points - self.origin) / self.cell).contiguous()
 
     def potentials(self, forces: Tensor, cells: Tensor) -> Tensor:
-        return spline.blur_(spline.scatter(forces, cells, self.shape), _TAPS).mul_(self.gains)
+        return spline.blur_(spline.scatter(forces, cells, self.shape), self.taps).mul_(self.gains)
 
 
 class PairEnergy(nn.Module):
@@ -55,13 +59,16 @@ class PairEnergy(nn.Module):
         positions: (M, 3) float64, inside `volume`.
         displacements: d, (M, 3), with their mean removed.
         volume: Where the field can be evaluated.
+        spacing: The distance between pairs; if given, layers finer than that get coarser grids.
     """
 
-    def __init__(self, prior: Prior, positions: Tensor, displacements: Tensor, volume: Volume) -> None:
+    def __init__(
+        self, prior: Prior, positions: Tensor, displacements: Tensor, volume: Volume, spacing: float = 0.0
+    ) -> None:
         super().__init__()
         self.displacements, self.noise = displacements, positions.new_tensor(prior.noise)
         scales = zip(prior.lengths, prior.variances, strict=True)
-        self.layers = [_Layer(length, variance, prior.potential_share, volume) for length, variance in scales]
+        self.layers = [_Layer(length, variance, prior.potential_share, volume, spacing) for length, variance in scales]
         self.cells = [layer.cells(positions) for layer in self.layers]
 
     def potentials(self, forces: Tensor) -> list[Tensor]:
@@ -86,9 +93,14 @@ def fit_displacements(
     order = spatial_order(positions)
     positions, mean = positions[order], displacements.mean(0)
     rest = displacements[order] - mean
+    # The splines follow the prior only so closely. Below that, the preconditioner would be for another problem.
+    spacing = typical_spacing(positions)
+    fine = min(1.0, 0.6 * spacing / prior.length) ** 3
+    floor = _SPLINE_ERROR * fine * sum(variance / 8**j for j, variance in enumerate(prior.variances))
+    prior = prior.noisier(floor)
     around = torch.stack([bound for cloud in (positions, points) for bound in cloud.T.contiguous().aminmax(dim=1)])
     volume = Volume(around.amin(0) - prior.length / 100, around.amax(0) + prior.length / 100)
-    energy = PairEnergy(prior, positions, rest, volume)
+    energy = PairEnergy(prior, positions, rest, volume, spacing)
     layers, potentials = energy.layers, list[Tensor]()
     tolerance, steps = _TOLERANCE, 0
     while True:
@@ -117,9 +129,8 @@ def fit_displacements(
             tolerance / 4,
         )
         if len(prior.variances) > 1:  # the finest layer is noise to pairs this far apart
-            nx, ny, nz = (noise + prior.variances[0] for noise in prior.noise)
-            prior = replace(prior, length=2 * prior.length, variances=prior.variances[1:], noise=(nx, ny, nz))
-        energy = PairEnergy(prior, positions, rest, volume)
+            prior = replace(prior.noisier(prior.variances[0]), length=2 * prior.length, variances=prior.variances[1:])
+        energy = PairEnergy(prior, positions, rest, volume, spacing)
     return _evaluate(layers, potentials, points).add_(mean)
 
 

@@ -1,6 +1,6 @@
 """The smoothness prior of the velocity field: a Gaussian process with a few free numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,6 +34,11 @@ class Prior:
     def potential_share(self) -> float:
         """The share of the variance that is curl-free."""
         return self.compressibility / 3
+
+    def noisier(self, variance: float) -> "Prior":
+        """The same prior with `variance` added to the noise."""
+        x, y, z = self.noise
+        return replace(self, noise=(x + variance, y + variance, z + variance))
 
     def covariance(self, offsets: Tensor) -> Tensor:
         """The covariance (..., 3, 3) of the true displacements at two points `offsets` (..., 3) apart."""

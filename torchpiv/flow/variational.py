@@ -22,6 +22,7 @@ from torchpiv.optim import ChambollePock
 _PAPER_DENSITY = 3e-4  # particles per voxel, for which the paper chose its radii
 _TAU = 0.3
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
+_SETTLING = 8  # times the iterations in the very last warp, so that the constraint is met
 _PROBE = 0.5  # voxels between the centre and each of the six points
 _SIX_POINT_WEIGHT = 0.08  # differences take in the descriptor's jumps, which make them far steeper
 
@@ -93,9 +94,15 @@ def descriptor_flow(
             probe = _PROBE * scale if settings.linearization == "six-point" else 0.0
             costs, gradients = data.linearize((nodes + steps).view(-1, 3), warped, second, scale, probe)
             slope = gradients.T.reshape(3, *shape).contiguous().mul_(weight * cell)
+            done = level * settings.warps + warp + 1
             limit = settings.max_step / settings.grid_step * _LAST_STEP ** (warp / max(settings.warps - 1, 1))
-            _minimize(v, optimizer, LinearCost(slope, v.clone(), limit), settings.iterations)
-            callback(Event("flow", level * settings.warps + warp + 1, total, {"data": float(costs.mean())}))
+            _minimize(
+                v,
+                optimizer,
+                LinearCost(slope, v.clone(), limit),
+                settings.iterations * (_SETTLING if done == total else 1),
+            )
+            callback(Event("flow", done, total, {"data": float(costs.mean())}))
         steps = v * cell
 
     steps = steps.movedim(0, 3)

@@ -65,6 +65,13 @@ class Exposure:
     settings: ImageSettings
 
     @property
+    def crowded(self) -> bool:
+        """Whether the images are full of particles of about one brightness."""
+        some = self.images[:, ::4]
+        lit = int((some > 1 / 3).sum())
+        return lit > 0.02 * some.numel() and int((some > 4).sum()) < 0.005 * lit
+
+    @property
     def scale(self) -> float:
         """The counts of intensity 1, as the geometric mean over cameras."""
         return float(self.scales.log().mean().exp())

@@ -1,5 +1,6 @@
 """Where one camera's images are."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,8 +25,12 @@ def parse_slice(text: str) -> slice:
 
 
 def list_pages(files: list[Path], pages: slice) -> list[tuple[Path, int]]:
-    """(file, page) of every frame. If the first file has one page, the others are not opened."""
-    single = count_pages(files[0]) == 1
+    """(file, page) of every frame. If the first files have one page each, the others are not opened."""
+    counts = []
+    for path in files[:3]:  # a damaged file is reported when its frame is due
+        with suppress(InputError):
+            counts.append(count_pages(path))
+    single = max(counts, default=1) <= 1
     frames = [(path, page) for path in files for page in range(1 if single else count_pages(path))[pages]]
     if not frames:
         raise InputError(f"`pages` picks none of the {count_pages(files[0])} pages of {files[0]}; they count from 0")

@@ -78,9 +78,17 @@ def _separator(line: str) -> str | None:
     return "," if "," in bare and not spaced else None
 
 
+def _cells(line: str) -> list[str]:
+    """The cells of a line that may be a header, with units joined to their names."""
+    line = re.sub(r" +([\[(])", r"\1", line.strip('"') if line.count('"') == 2 and line[0] == line[-1] else line)
+    line = line.lstrip("#% ")
+    return [cell.strip().strip('"') for cell in _split(line, _separator(line))]
+
+
 def _is_data(line: str) -> bool:
+    """Whether a line is mostly numbers; a label or a note may be among them."""
     values = [_number(cell.replace(",", ".")) for cell in _split(line, _separator(line))]
-    return sum(value is not None and not math.isnan(value) for value in values) >= max(2, len(values) / 2)
+    return line[0] not in "#%" and sum(value is not None for value in values) >= max(3, len(values) / 2)
 
 
 def read_table(path: Path) -> Table:
@@ -89,23 +97,23 @@ def read_table(path: Path) -> Table:
     if text.count("\n") > MAX_PARTICLES + 100:
         raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
     numbered = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    start = next((i for i, (_, line) in enumerate(numbered) if line[0] != "#" and _is_data(line)), len(numbered))
-    data = [(n, line) for n, line in numbered[start:] if line[0] != "#"]
     if not numbered:
         raise InputError(f"{path}: is empty")
-    separator = _separator(data[0][1] if data else numbered[-1][1])
-    rows = [_split(line, separator) for _, line in data]
+    start = next((i for i, (_, line) in enumerate(numbered) if _is_data(line)), len(numbered))
+    separator = _separator(numbered[min(start, len(numbered) - 1)][1])
     header = None
-    for _, line in reversed(numbered[:start]):
-        line = line.lstrip("#% ")
-        for mark in (separator, _separator(line)):  # a comment may name the columns in another style
-            cells = [cell.strip().strip('"') for cell in _split(re.sub(r"\s+([\[(])", r"\1", line), mark)]
-            if (
-                header is None
-                and len(cells) >= len(rows[0] if rows else "..")
-                and any(re.match(r"(?i)x(\b|_|\d)", c) for c in cells)
-            ):
-                header = cells
+    for place in reversed(range(start)):
+        cells = _cells(numbered[place][1])
+        if len(cells) >= 3 and all(any(re.match(rf"(?i){axis}(\b|_|\d)", cell) for cell in cells) for axis in "xz"):
+            header = cells
+            units = place + 1 < start and not re.search(r"\d", numbered[place + 1][1])
+            start = place + 1 + units  # whatever else follows the header must be data
+            break
+    data = [(n, line) for n, line in numbered[start:] if line[0] not in "#%"]
+    rows = [_split(line, separator) for _, line in data]
+    if header is None and rows and start and numbered[start - 1][1][0] not in "#%":
+        cells = _cells(numbered[start - 1][1])
+        header = cells if len(cells) >= len(rows[0]) else None
     width = len(header or (rows[0] if rows else []))
     for (number, line), row in zip(data, rows, strict=True):
         if len(row) > width or (len(row) < width and (header is None or len(row) < 2)):
@@ -114,5 +122,5 @@ def read_table(path: Path) -> Table:
                 "correct or remove it, and do not use commas both as decimal mark and as separator"
             )
         row += [""] * (width - len(row))
-    quoted = any('"' in line for _, line in data[:20])
+    quoted = any('"' in line for _, line in data)
     return Table(path, header, rows, [n for n, _ in data], separator != "," or quoted)

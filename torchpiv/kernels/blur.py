@@ -10,7 +10,7 @@ _STRIP = 64  # values convolved side by side
 
 
 @parallel
-def _convolve(part: int, parts: int, grid: Array, taps: tuple[float, ...], scratch: Array) -> None:
+def _convolve(part: int, parts: int, grid: Array, taps: Array, scratch: Array) -> None:
     """Convolve `grid` (outer, count, inner) along its middle axis."""
     outer, count, inner = grid.shape
     strips, reach = (inner + _STRIP - 1) // _STRIP, len(taps) // 2
@@ -46,5 +46,5 @@ def blur_(grid: Tensor, taps: tuple[float, ...]) -> Tensor:
     values, (nx, ny, nz, channels) = array(grid), grid.shape
     scratch = np.zeros((threads(), 2, (max(nx, ny, nz) + len(taps)) * _STRIP + LANES), values.dtype)
     for shape in ((1, nx, -1), (nx, ny, -1), (-1, nz, channels)):
-        _convolve(values.reshape(shape), taps, scratch)
+        _convolve(values.reshape(shape), np.array(taps, values.dtype), scratch)
     return grid

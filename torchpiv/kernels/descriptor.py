@@ -1,6 +1,6 @@
 """Descriptor costs and gradients from node-particle pairs: the twin of `flow.data_term`.
 
-A descriptor has about ten non-zero entries, so each is kept as a list: one vector for each particle.
+A descriptor has about ten non-zero entries, so each is kept as a list over a dense array of zeros.
 """
 
 import functools
@@ -11,14 +11,16 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchpiv.kernels.runtime import Array, array, blank, inline, parallel, threads
-from torchpiv.kernels.simd import LANES, decay, floor, lane, load, ramp, sqrt, store, total, where_less, zeros
+from torchpiv.kernels.simd import LANES, decay, floor, lane, ramp, sqrt, store, total, where_less, zeros
 
-_TABLE = 64  # cells a side in the table of candidate vertices
+_TABLE = 48  # cells a side in the table of candidate vertices
 _RUN = 256  # nodes that a thread takes at a time
 
 
-def _candidates(vertices: Array, k: int, radius: float) -> tuple[Array, Array]:
-    """For each cell of the descriptor's cube, its row in a table of the vertices that can be among the k nearest."""
+@functools.lru_cache(maxsize=4)
+def _candidates(packed: bytes, k: int, radius: float, kind: str) -> tuple[Array, Array, Array]:
+    """For each cell of the descriptor's cube, the vertices that can be among the k nearest, nearest first."""
+    vertices = np.frombuffer(packed).reshape(-1, 3)
     cell = 2 * radius / _TABLE
     axis = (np.arange(_TABLE) + 0.5) * cell - radius
     centres = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1).reshape(-1, 3)
@@ -37,30 +39,10 @@ def _candidates(vertices: Array, k: int, radius: float) -> tuple[Array, Array]:
         apart = np.abs(vertices[index[rows, :j]] - vertices[index[rows, j, None]]).sum(2)
         beaten = distances[rows, j, None] ** 2 - distances[rows, :j] ** 2 > cell * apart * 1.001
         possible[rows, j] = beaten.sum(1) < k
-    sets = np.sort(np.where(possible, index, len(vertices)).astype(np.uint16), 1)[:, : possible.sum(1).max()]
-    sets = np.ascontiguousarray(sets)
-    _, first, inverse = np.unique(sets.view(f"V{sets[0].nbytes}"), return_index=True, return_inverse=True)
-    rows = np.zeros(len(centres), np.uint32)
-    rows[used] = inverse.ravel()
-    return rows, sets[first]
-
-
-@functools.lru_cache(maxsize=4)
-def _layout(packed: bytes, k: int, radius: float, kind: str) -> tuple[Array, Array, Array]:
-    """From (x, y, z, weight) rows: each cell's first block, its number of blocks, and the blocks.
-
-    A block (5, LANES) holds x, y, z, weight and number of some candidates; far-off dummies fill it up.
-    """
-    vertices = np.frombuffer(packed).reshape(-1, 4)
-    rows, sets = _candidates(vertices[:, :3], k, radius)
-    sets = np.pad(sets, ((0, 0), (0, -sets.shape[1] % LANES)), constant_values=len(vertices)).reshape(
-        len(sets), -1, LANES
-    )
-    needed = sets[:, :, 0] < len(vertices)
-    counts = needed.sum(1)
-    table = np.c_[np.r_[vertices, [[1e3 * radius, 0, 0, 0]]], np.arange(len(vertices) + 1)]
-    blocks = np.ascontiguousarray(table[sets[needed]].transpose(0, 2, 1), kind)
-    return (counts.cumsum() - counts).astype(np.uint32)[rows], counts.astype(np.uint8)[rows], blocks
+    counts = np.zeros(len(centres), np.int64)
+    counts[used] = possible.sum(1)
+    starts = np.concatenate([[0], counts.cumsum()]).astype(np.uint32)
+    return starts, index[possible].astype(np.uint16), np.ascontiguousarray(vertices.astype(kind))
 
 
 @inline
@@ -87,88 +69,78 @@ def _gather(centre: tuple[float, float, float], frame: Any, grid: Any, radius: f
 
 
 @inline
-def _closest_block(blocks: Array, first: int, count: int, x: float, y: float, z: float, out: Array) -> None:
-    """Copy the `LANES` nearest candidates of several blocks to `out` (6, LANES), whose last row is scratch."""
-    for b in range(first, first + count):
-        for c in range(LANES):
-            if blocks[b, 3, c] == 0 and b > first:
-                break
-            square = (x - blocks[b, 0, c]) ** 2 + (y - blocks[b, 1, c]) ** 2 + (z - blocks[b, 2, c]) ** 2
-            slot = c
-            if b > first:
-                slot, far = 0, out[5, 0]
-                for other in range(1, LANES):
-                    slot, far = (other, out[5, other]) if out[5, other] > far else (slot, far)
-                if square >= far:
-                    continue
-            for row in range(5):
-                out[row, slot] = blocks[b, row, c]
-            out[5, slot] = square
+def _splat(near: Array, count: int, shift: Any, layout: Any, work: Any, dense: Array, slopes: bool) -> int:
+    """Add the particles in `near`, less `shift`, to `dense`, and list the entries with their slopes.
 
-
-@inline
-def _splat(near: Array, count: int, shift: Any, layout: Any, spare: Array, entries: Array, slopes: bool) -> int:
-    """List the entries of the particles in `near`, less `shift`; return how many are within the radius.
-
-    `entries[p]` (5, LANES) holds the vertices' numbers, their amounts, and those amounts' derivatives.
+    `entries[p]` holds, for particle p: the k amounts, and their derivatives along x, y and z.
     """
-    firsts, counts, blocks, _, k, radius = layout
-    used, per, last = 0, _TABLE / (2 * radius), _TABLE - 1
+    starts, table, vertices, weights, k, radius = layout
+    squares, chosen, entries = work
+    used = 0
     for p in range(count):
         x, y, z = near[p, 0] - shift[0], near[p, 1] - shift[1], near[p, 2] - shift[2]
         if x * x + y * y + z * z >= radius * radius:
             continue
-        i, j = min(int((x + radius) * per), last), min(int((y + radius) * per), last)
-        cell = np.uint64((i * _TABLE + j) * _TABLE + min(int((z + radius) * per), last))
-        block = blocks[firsts[cell]]
-        if counts[cell] > 1:
-            _closest_block(blocks, np.int64(firsts[cell]), np.int64(counts[cell]), x, y, z, spare)
-            block = spare
-        dx, dy, dz = x - load(block, 0), y - load(block, LANES), z - load(block, 2 * LANES)
-        squares = dx * dx + dy * dy + dz * dz
-        rank = zeros(near)
-        for c in range(LANES):  # of equals, the earlier comes first
-            other = zeros(near) + lane(squares, c)
-            rank += where_less(other, squares, 1, where_less(squares, other, 0, where_less(ramp(near), c + 1, 0, 1)))
-        distance = sqrt(squares + 1e-12)
-        shares = where_less(rank, k, decay(distance * 0.5), 0)
+        per = _TABLE / (2 * radius)
+        i, j, m = (
+            min(int((x + radius) * per), _TABLE - 1),
+            min(int((y + radius) * per), _TABLE - 1),
+            min(int((z + radius) * per), _TABLE - 1),
+        )
+        cell = np.uint64((i * _TABLE + j) * _TABLE + m)
+        begin, many = np.int64(starts[cell]), np.int64(starts[cell + np.uint64(1)] - starts[cell])
+        for c in range(many):
+            v = table[np.uint64(begin + c)]
+            squares[c] = (x - vertices[v, 0]) ** 2 + (y - vertices[v, 1]) ** 2 + (z - vertices[v, 2]) ** 2
+        mine = chosen[used]
+        for c in range(k):
+            mine[c] = table[np.uint64(begin + c)]
+        for c in range(k, many):
+            worst, far = 0, squares[0]
+            for other in range(1, k):
+                worst, far = (other, squares[other]) if squares[other] > far else (worst, far)
+            if squares[c] < far:
+                squares[worst], mine[worst] = squares[c], table[np.uint64(begin + c)]
+        dx = dy = dz = scale = zeros(near)
+        for c in range(k):
+            v, slot = mine[c], ramp(near) - c
+            slot *= slot
+            dx, dy = where_less(slot, 1, x - vertices[v, 0], dx), where_less(slot, 1, y - vertices[v, 1], dy)
+            dz, scale = where_less(slot, 1, z - vertices[v, 2], dz), where_less(slot, 1, weights[v], scale)
+        distance = sqrt(dx * dx + dy * dy + dz * dz + 1e-12)
+        shares = where_less(ramp(near), k, decay(distance * 0.5), 0)
         shares = shares / total(shares)
-        amounts, at = shares * load(block, 3 * LANES) * near[p, 3], used * 5 * LANES
-        store(entries, at, load(block, 4 * LANES))
-        store(entries, at + LANES, amounts)
+        amounts, at = shares * scale * near[p, 3], used * 4 * LANES
+        store(entries, at, amounts)
         if slopes:  # moving the centre one way moves the offset the other
             half = 0.5 / distance
             dx, dy, dz = dx * half, dy * half, dz * half
-            store(entries, at + 2 * LANES, amounts * (dx - total(shares * dx)))
-            store(entries, at + 3 * LANES, amounts * (dy - total(shares * dy)))
-            store(entries, at + 4 * LANES, amounts * (dz - total(shares * dz)))
+            store(entries, at + LANES, amounts * (dx - total(shares * dx)))
+            store(entries, at + 2 * LANES, amounts * (dy - total(shares * dy)))
+            store(entries, at + 3 * LANES, amounts * (dz - total(shares * dz)))
+        for c in range(k):
+            dense[mine[c]] += lane(amounts, c)
         used += 1
     return used
 
 
 @inline
-def _values_at(numbers: Any, entries: Array, used: int) -> Any:
-    """The listed descriptor's values at the vertices `numbers`."""
-    even = odd = numbers * 0
-    for q in range(used):
-        for c in range(0, LANES, 2):
-            a, b = numbers - entries[q, 0, c], numbers - entries[q, 0, c + 1]
-            even += where_less(a * a, 0.5, entries[q, 1, c], 0)
-            odd += where_less(b * b, 0.5, entries[q, 1, c + 1], 0)
-    return even + odd
+def _sums(work: Any, used: int, k: int, own: Array, other: Array) -> tuple[float, float, float]:
+    """Of the listed descriptor `own`: its sum, its sum of squares, and its product with `other`."""
+    _, chosen, entries = work
+    plain = squared = mixed = 0.0
+    for p in range(used):
+        for c in range(k):
+            amount, v = entries[p, 0, c], chosen[p, c]
+            plain, squared, mixed = plain + amount, squared + amount * own[v], mixed + amount * other[v]
+    return plain, squared, mixed
 
 
 @inline
-def _sums(own: Array, used: int, other: Array, others: int, seen: Array) -> tuple[float, float, float]:
-    """A descriptor's sum, sum of squares and product with `other`. `seen[p]` keeps both at entry p."""
-    plain = squared = mixed = zeros(own)
+def _clear(work: Any, used: int, k: int, dense: Array) -> None:
     for p in range(used):
-        numbers, amounts = load(own, 5 * p * LANES), load(own, (5 * p + 1) * LANES)
-        mine, theirs = _values_at(numbers, own, used), _values_at(numbers, other, others)
-        store(seen, 2 * p * LANES, mine)
-        store(seen, (2 * p + 1) * LANES, theirs)
-        plain, squared, mixed = plain + amounts, squared + amounts * mine, mixed + amounts * theirs
-    return float(total(plain)), float(total(squared)), float(total(mixed))
+        for c in range(k):
+            dense[work[1][p, c]] = 0
 
 
 @inline
@@ -195,41 +167,53 @@ def _linearize(
     scratch: Any,
     out: Any,
 ) -> None:
-    size, radius = layout[3], layout[5]
-    near, spare, entries, seen = scratch[0][part], scratch[1][part], scratch[2][part], scratch[3][part]
+    k, radius, size = layout[4], layout[5], len(layout[2])
+    near, dense, squares, chosen, entries = (
+        scratch[0][part],
+        scratch[1][part],
+        scratch[2][part],
+        scratch[3][part],
+        scratch[4][part],
+    )
+    work = ((squares, chosen[0], entries[0]), (squares, chosen[1], entries[1]))
     costs, gradients = out
     zero = probe - probe
     for run in range(part * _RUN, len(centres), parts * _RUN):
         for node in range(run, min(run + _RUN, len(centres))):
             centre = centres[node, 0], centres[node, 1], centres[node, 2]
             gx = gy = gz = 0.0
-            a, kept, count = (0.0, 0.0, 0.0), 0, 0
+            a, kept = (0.0, 0.0, 0.0), 0
+            count = 0
             # Pass 0 is the first frame, pass 1 the second, and the rest are the six probes.
             for turn in range(8 if probe else 2):
                 side = min(turn, 1)
                 if turn < 2:
                     count = _gather(centre, frames[side], grid, radius + probe if side else radius, near)
                 axis, step = turn // 2 - 1, probe if turn % 2 else -probe
-                shift = (step if axis == 0 else zero, step if axis == 1 else zero, step if axis == 2 else zero)
-                own = entries[side]
-                used = _splat(near, count, shift, layout, spare, own, turn == 1 and not probe)
-                sums = _sums(own, used, entries[0], kept, seen)
+                shift = (
+                    step if axis == 0 else zero,
+                    step if axis == 1 else zero,
+                    step if axis == 2 else zero,
+                )
+                used = _splat(near, count, shift, layout, work[side], dense[side], turn == 1 and not probe)
+                sums = _sums(work[side], used, k, dense[side], dense[0])
                 if turn == 0:
                     a, kept = sums, used
                     continue
                 cost, by_first, by_second, constant = _cost(a, sums, size, least)
                 if turn == 1:
                     costs[node] = cost
-                    x = y = z = zeros(own)
                     for p in range(0 if probe else used):
-                        pull = load(seen, 2 * p * LANES) * by_second + load(seen, (2 * p + 1) * LANES) * by_first
-                        pull, at = pull + constant, (5 * p + 2) * LANES
-                        x, y = x + pull * load(own, at), y + pull * load(own, at + LANES)
-                        z += pull * load(own, at + 2 * LANES)
-                    gx, gy, gz = total(x), total(y), total(z)
+                        for c in range(k):
+                            v = chosen[1, p, c]
+                            pull = by_first * dense[0, v] + by_second * dense[1, v] + constant
+                            gx, gy = gx + pull * entries[1, p, 1, c], gy + pull * entries[1, p, 2, c]
+                            gz += pull * entries[1, p, 3, c]
                 else:
                     slope = cost / (2 * step)
                     gx, gy, gz = gx + slope * (axis == 0), gy + slope * (axis == 1), gz + slope * (axis == 2)
+                _clear(work[1], used, k, dense[1])
+            _clear(work[0], kept, k, dense[0])
             gradients[node, 0], gradients[node, 1], gradients[node, 2] = gx, gy, gz
 
 
@@ -247,20 +231,25 @@ def linearize(
     """
     nodes, (vertices, weights, k, radius) = array(centres), layout
     kind, parts = nodes.dtype, threads()
-    table = _layout(np.c_[array(vertices.double()), array(weights.double())].tobytes(), k, float(radius), kind.str)
+    table = _candidates(array(vertices.double()).tobytes(), k, float(radius), kind.str)
     # No sphere meets more cells than this, so none holds more particles than these cells can.
     most = max(
         min(len(points), int(starts.diff().max()) * (int(2 * (radius + probe) / grid[1]) + 2) ** 3)
         for points, starts in frames
     )
-    shapes = (most + 8, 4), (8, LANES), (2, most + 8, 5, LANES), (most + 8, 2, LANES)
-    scratch = tuple(array(centres.new_empty(parts, *shape)) for shape in shapes)
+    scratch = (
+        np.empty((parts, most + 8, 4), kind),
+        np.zeros((parts, 2, len(vertices) + 32), kind),
+        np.empty((parts, len(vertices) + 32), kind),
+        np.empty((parts, 2, most + 8, LANES), np.uint16),
+        np.empty((parts, 2, most + 8, 4, LANES), kind),
+    )
     out = blank(centres.shape[:1], centres), blank(centres.shape, centres)
     _linearize(
         nodes,
         tuple((array(points), array(starts)) for points, starts in frames),
         (grid[0], kind.type(grid[1])),
-        (*table, len(vertices), k, kind.type(radius)),
+        (*table, array(weights.to(centres.dtype)), k, kind.type(radius)),
         float(least),
         kind.type(probe),
         scratch,

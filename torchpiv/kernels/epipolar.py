@@ -104,6 +104,7 @@ def _search(
     peaks: Array,
     owners: Array,
     limits: Array,
+    masked: Array,
     rules: tuple[float, float, int, int, int],
     scratch: tuple[Array, Array, Array],
     results: tuple[Array, Array, Array],
@@ -138,7 +139,7 @@ def _search(
                     peak = owners[k, np.uint32(v + 0.5), np.uint32(u + 0.5)]
                     if peak >= 0 and (peaks[k, peak, 0] - u) ** 2 + (peaks[k, peak, 1] - v) ** 2 <= gate * gate:
                         ids[k], views = peak, views + 1
-                    else:
+                    elif not (masked.size and masked[k, np.uint32(v + 0.5), np.uint32(u + 0.5)]):
                         ids[k], missed = -1, missed + 1
                         if missed > spare:
                             break
@@ -161,6 +162,7 @@ def search(
     own: Tensor,
     peaks: list[Tensor],
     limits: Tensor,
+    masked: Tensor | None,
     gate: float,
     radius: float,
     tolerance: float,
@@ -173,7 +175,8 @@ def search(
     table = array(torch.nn.utils.rnn.pad_sequence(peaks, batch_first=True).double())
     owners = np.empty((len(peaks), rows, columns), np.int32)
     _mark_all(table, np.array([len(p) for p in peaks]), float(radius), owners)
-    inputs = array(curves), array(laterals), array(own), table, owners, array(limits)
+    hidden = np.zeros((0, 0, 0), np.bool_) if masked is None else array(masked)
+    inputs = array(curves), array(laterals), array(own), table, owners, array(limits), hidden
     rules = float(gate), float(tolerance), spare, least, pieces
     counts = np.zeros(threads(), np.int64)
     scratch = (  # rows are padded, so that no two threads write to one cache line

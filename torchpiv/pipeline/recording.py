@@ -22,7 +22,7 @@ from torchpiv.pipeline.pair import Measurement, solve_pair
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.methods import calibrates, start_loop
-from torchpiv.reconstruction.self_calibration import SelfCalibration, is_crowded, self_calibrate
+from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
 
 T = TypeVar("T")
 _BACKGROUND_FRAMES, _CALIBRATION_FRAMES = 9, 5
@@ -89,7 +89,7 @@ class Recording:
         exposures = []
         for exposure in self._usable(self._prepare, _spread(len(self.experiment), _CALIBRATION_FRAMES)):
             exposures.append(exposure)
-            if is_crowded(exposures[0]):
+            if exposures[0].crowded:
                 break
         return self_calibrate(self.rig, exposures, self.callback)
 

@@ -10,6 +10,7 @@ from torchpiv.core.events import Callback
 from torchpiv.imaging.blobs import GaussianBlobs
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.imaging.peaks import find_peaks
+from torchpiv.imaging.rendering import sharpened
 from torchpiv.neighbors.cells import spatial_order
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.matched import clear_peaks, match_peaks
@@ -25,7 +26,7 @@ from torchpiv.reconstruction.views import consult_views, supported
 _PEAK, _CUT, _SPARSITY, _KNEE = 0.08, 0.2, 0.12, 0.4
 _LOWEST_LEVEL = 0.1
 _FIRST_SHARE = 0.6  # of its dimmest peak that a candidate starts with, as rivals may share the peak
-_SPARSE = 0.003  # peaks per pixel below which a match that lacks one view is rarely chance
+_SPARSE = 0.006  # peaks per pixel below which a match that lacks one view is rarely chance
 _DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
 _UNMODELLED = {1: 0.8, 3: 0.5}  # blobs that leave this much unexplained after so many rounds do not fit
 _PATIENCE = 3  # rounds without progress
@@ -50,6 +51,9 @@ class AdaptiveLoop(Loop):
         self.history: list[tuple[float, int]] = []
         self.converged, self.spare, self.region = False, 0, Region(rig)
         super().__init__(rig, exposure, blobs, callback)
+        self.masked = None
+        if (self.pixels < rig.limits.prod(1)).any():  # a peak cannot be placed next to a mask either
+            self.masked = sharpened(exposure.images.isnan().float(), -0.25) > 0
 
     def measure(self) -> None:
         super().measure()
@@ -95,10 +99,12 @@ class AdaptiveLoop(Loop):
         thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(_PEAK * self.level * response)
         peaks = find_peaks(self.energy.residuals(particles.positions, particles.intensities, a), thresholds)
         crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
-        self.spare = int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
+        self.spare |= int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
         tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
         pixels = [view.pixels for view in peaks]
-        candidates = triangulate(rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box)
+        candidates = triangulate(
+            rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box, self.masked
+        )
         new = choose(candidates, peaks, uses=3 if len(rig) > 2 else 1)
         return Particles(new.positions, new.intensities * (_FIRST_SHARE / response))
 

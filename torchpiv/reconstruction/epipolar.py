@@ -17,6 +17,7 @@ def search(
     own: Tensor,
     peaks: list[Tensor],
     limits: Tensor,
+    masked: Tensor | None,
     gate: float,
     tolerance: float,
     spare: int,
@@ -31,6 +32,7 @@ def search(
         own: (M,) the peak of camera 0 that each ray passes through.
         peaks: For each camera, (P, 2) pixels.
         limits: (K, 2) columns and rows.
+        masked: (K, rows, columns) True where a camera sees nothing, if there are such pixels.
         gate: Pixels from the curve within which a peak is considered.
         tolerance: The largest reprojection error in pixels, in any view, after triangulation.
         spare: How many cameras may see the point but lack a peak.
@@ -45,7 +47,9 @@ def search(
     if fused(curves):
         from torchpiv.kernels import epipolar as kernel
 
-        return kernel.search(curves, laterals, own, peaks, limits, gate, radius, tolerance, spare, least, pieces)
+        return kernel.search(
+            curves, laterals, own, peaks, limits, masked, gate, radius, tolerance, spare, least, pieces
+        )
     columns, rows = limits.amax(0).long().tolist()
     peaks = [p.double() for p in peaks]
     owners = [_nearest_map(p, radius, rows, columns) for p in peaks]
@@ -62,6 +66,8 @@ def search(
             at = _evaluate(curves[ray, k], t)[0]
             peak = _look_up(owners[k], at)
             peak = torch.where((peaks[k][peak] - at).norm(dim=1) <= gate, peak, MISSED)
+            if masked is not None:
+                peak = torch.where((peak < 0) & (_look_up(masked[k], at) == 1), UNSEEN, peak)
             ids.append(torch.where(((at >= 0.5) & (at < limits[k] - 1.5)).all(1), peak, UNSEEN))
         found = torch.stack(ids, 1)
         enough = ((found == MISSED).sum(1) <= spare) & ((found >= 0).sum(1) >= least)

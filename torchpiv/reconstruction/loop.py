@@ -93,10 +93,10 @@ class Loop:
                 "and peaks still meet by chance), so many particles are ghosts: the seeding is too dense "
                 "for these cameras, or the calibration is off"
             )
-        elif self.unexplained > 0.99:
+        elif self.unexplained > 0.97 or (not self.modelled and self.exposure.crowded):
             doubt(
-                f"the particles explain only {1 - self.unexplained:.0%} of the images: check the "
-                "calibrations and their order, and that the volume covers the lit region"
+                f"the particles explain only {max(1 - self.unexplained, 0):.0%} of the images: check that no "
+                "calibrations are swapped, and that the volume covers the lit region"
             )
         widths = self.energy.blobs(self.rig.probes)[0].detach().mean(1)
         found = Particles(inside.positions, inside.intensities * self.exposure.scale)

@@ -23,7 +23,7 @@ from torchpiv.reconstruction.triangulation import Candidates, triangulate
 
 _FALSE_SHARE = 0.08  # of the accepted matches that chance may account for
 _MOST_PEAKS = 0.008  # per pixel: among more, the dimmest match by chance too often to be of use
-_DECOY_SHIFT = 31.0  # pixels
+_DECOY_SHIFT = 7.0  # pixels: enough to break a match, too little to change how many peaks are in reach
 
 
 def clear_peaks(exposure: Exposure, crowded: bool = False) -> list[Peaks]:

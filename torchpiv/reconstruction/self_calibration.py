@@ -22,7 +22,6 @@ from torchpiv.reconstruction.views import consult_views
 
 _WORTH = 0.06  # pixels: a smaller correction is not applied
 _TIGHT = 0.8  # pixels within which a match counts as good
-_CROWDED = 0.02  # the share of an image that is lit above a third of a typical peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +45,14 @@ class SelfCalibration:
     after: Tensor
 
 
-def is_crowded(exposure: Exposure) -> bool:
-    """Whether a frame is full of particles of about one brightness, so that it is enough to calibrate with."""
-    some = exposure.images[:, ::4]
-    lit = int((some > 1 / 3).sum())
-    return lit > _CROWDED * some.numel() and int((some > 4).sum()) < 0.005 * lit
-
-
 def _brightest(rig: Rig, tolerance: float) -> int:
     """How many peaks a view may have for a circle of the search's size to be empty more often than not."""
     return int(0.5 * float(rig.limits.prod(1).min()) / (math.pi * (1.5 * tolerance) ** 2))
+
+
+def _tightness(found: Disparities) -> float:
+    """The number of matches, each counting the more the better its peaks meet."""
+    return float(torch.exp(-found.offsets.square().mean(1) / (2 * 0.2**2)).sum())
 
 
 class _Search:
@@ -64,7 +61,8 @@ class _Search:
     def __init__(self, rig: Rig, frames: Frames) -> None:
         self.frames, self.corrections = frames, Corrections(rig)
         self.rig, self.coefficients = rig, self.corrections.zero()
-        self.chance = len(self.matches([decoy(frame) for frame in frames], rig, _TIGHT).offsets)
+        false = self.matches([decoy(frame) for frame in frames], rig, _TIGHT)
+        self.chance, self.by_chance = len(false.offsets), _tightness(false)
         self.found = self.matches(frames, rig, _TIGHT)
 
     @staticmethod
@@ -85,7 +83,7 @@ class _Search:
         coefficients = self.corrections.anchored(self.coefficients + step)
         rig = self.corrections.rig(coefficients)
         found = self.matches(self.frames, rig, _TIGHT)
-        if len(found.offsets) - self.chance > gain * max(self.excess, 0):
+        if _tightness(found) - self.by_chance > gain * max(_tightness(self.found) - self.by_chance, 0):
             self.rig, self.coefficients, self.found = rig, coefficients, found
 
     def consensus(self, tolerance: float) -> Tensor:
@@ -134,19 +132,19 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     Corrections are quadratic over the volume. They hold nothing that all cameras agree on, so the world
     frame stays where the calibration put it.
     """
-    crowded = is_crowded(exposures[0])
+    crowded = exposures[0].crowded
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
     plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), 6000) for frame in frames)
     fine = plenty and search.size(search.consensus(1.5 * _TIGHT)).max() < _WORTH * (1 if crowded else 4)
     if not fine:
-        if not plenty:
+        if search.excess < 0.5 * search.chance or not plenty:
             step = search.corrections.zero()
             step[:, 0] = align_pairs(rig, frames)
             search.attempt(step, 1.1)
         tolerances = (2.0, 1.2, 1.2) if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5, 2.5, 1.5, 1.5)
         for done, tolerance in enumerate(tolerances, 1):
-            search.attempt(search.consensus(tolerance), 1.02)
+            search.attempt(search.consensus(tolerance), 1.005)
             callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
     callback(Event("calibration", 1, 1))
     if not search.locked and len(rig) > 2 and min(len(view) for view in frames[0]) > 100:

@@ -49,7 +49,7 @@ class IPRSettings:
     threshold: float = 0.04
     first_tolerance: float = 0.8
     last_tolerance: float = 2.0
-    sparsity: float = 0.15
+    sparsity: float = 0.05
 
     def __post_init__(self) -> None:
         require_count(rounds=self.rounds, steps=self.steps)

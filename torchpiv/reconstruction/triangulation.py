@@ -39,6 +39,7 @@ def triangulate(
     spare: int = 0,
     gate: float | None = None,
     within: Volume | None = None,
+    masked: Tensor | None = None,
 ) -> Candidates:
     """Every constellation of peaks that meets in one point of the volume.
 
@@ -51,6 +52,7 @@ def triangulate(
         spare: How many of those others may lack a peak. Three views are needed if the rig has them.
         gate: How far from a ray's image a peak may lie; by default 1.5 times `tolerance`.
         within: Where to search; by default the volume and one voxel around it.
+        masked: (K, rows, columns) True where a camera sees nothing, so that it needs no peak there.
     """
     order = list(range(len(rig)) if order is None else order)
     rays = rig.rays(order[0], peaks[order[0]], within or rig.volume.grown(MARGIN * rig.voxel))
@@ -69,6 +71,7 @@ def triangulate(
         rays.pixel,
         [peaks[k] for k in order],
         rig.limits[order],
+        None if masked is None else masked[order],
         gate or 1.5 * tolerance,
         tolerance,
         spare,
