@@ -6,10 +6,9 @@ from helpers import F64, cloud, tensor, twins
 
 from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.flow import NCC, SSD, Descriptor, DescriptorCost, DescriptorSettings, QuadraticRegularizer
-from torchpiv.flow.linear_cost import LinearCost
-from torchpiv.kernels.primal_dual import step_
+from torchpiv.flow.costs import LinearCost, QuadraticCost
+from torchpiv.flow.solvers import WarpSolver
 from torchpiv.optim import ChambollePock, Composite
-from torchpiv.optim.chambolle_pock import primal_dual_step
 from torchpiv.synthetic import endpoint_error
 
 
@@ -64,15 +63,23 @@ def test_the_regularizers_adjoint_and_norm():
     assert Composite.norm(regularizer, x) / 1.05 <= regularizer.norm(x)
 
 
-@pytest.mark.parametrize("alpha", [0, 3, math.inf])
-def test_the_fused_primal_dual_step_equals_its_definition(alpha):
-    regularizer, (x, slope) = QuadraticRegularizer(alpha), torch.randn(2, 3, 5, 4, 11, dtype=F64)
-    cost, y = LinearCost(slope, x.clone(), 0.5), torch.zeros(10, 5, 4, 11, dtype=F64)
-    plain = x.clone(), y.clone()
-    for _ in range(5):
-        step_(x, y, torch.empty_like(x), cost, (0.3, 0.1), regularizer.shrinkage(0.1))
-        plain = primal_dual_step(*plain, regularizer, cost.prox, 0.3, 0.1)
-    torch.testing.assert_close((x, y), plain)
+@pytest.mark.parametrize("quadratic", [False, True])
+@pytest.mark.parametrize(
+    ("solver", "alpha"), [("primal-dual", 0), ("primal-dual", 3), ("primal-dual", math.inf), ("fista", 3)]
+)
+def test_the_fused_solver_steps_equal_their_definitions(solver, alpha, quadratic):
+    x, slope, *root = torch.randn(5, 3, 5, 4, 11, dtype=F64)
+    matrix = sum(row[:, None] * row for row in root)
+    cost = QuadraticCost(matrix, slope) if quadratic else LinearCost(slope, x.clone(), 0.5)
+
+    def results():
+        warp = WarpSolver(x.clone(), DescriptorSettings(alpha=alpha, solver=solver))
+        warp.minimize(cost, 6)
+        return warp.v, warp.multiplier
+
+    fused, plain = twins(results)
+    assert not torch.equal(fused[0], x)
+    torch.testing.assert_close(fused, plain)
 
 
 def test_the_hard_constraint_solves_the_stokes_system():

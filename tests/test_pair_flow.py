@@ -10,6 +10,7 @@ from torchpiv.flow.fitting import fit_displacements
 from torchpiv.flow.kriging import krige
 from torchpiv.flow.likelihood import log_density
 from torchpiv.flow.preconditioner import Vecchia
+from torchpiv.imaging.filters import blur_
 from torchpiv.neighbors import nearest
 from torchpiv.synthetic import Turbulence, endpoint_error, make_scene
 
@@ -66,7 +67,7 @@ def test_spline_operators_are_adjoint_and_equal_their_definitions():
             velocity,
             spline.scatter(vectors, points, (7, 6, 19)),
             pulled,
-            spline.blur_(grid.detach().clone(), taps),
+            blur_(grid.detach().clone(), taps),
         )
 
     fused, plain = twins(results)

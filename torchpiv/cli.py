@@ -6,7 +6,7 @@ import sys
 import tomllib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
             help="a Python slice of the sequence",
         )
     flow = command("flow", _flow, "particles to velocity")
-    flow.add_argument("first", type=Path, help="a table with the columns x, y, z")
+    flow.add_argument("first", type=Path, help="a table with the columns x, y, z, or an .npy intensity volume")
     flow.add_argument("second", type=Path, help="the same, one time step later")
     flow.add_argument("--dt", type=float, required=True, help="seconds between the two")
     flow.add_argument("--unit", default="", help="the tables' unit of length, to label the results")
@@ -74,7 +74,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--device", default="cpu", metavar="D", help="cpu (the default), cuda, cuda:1, ...")
     for sub in (demo, run, reconstruct, flow):
         sub.add_argument(
-            "--method", default="default", metavar="NAME", help="default, paper (as published) or descriptor"
+            "--method",
+            default="default",
+            metavar="NAME",
+            help="default, paper (as published), descriptor, dense, mart or mart-dense",
         )
         sub.add_argument(
             "--set",
@@ -84,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="GROUP.KEY=VALUE",
             help="change a setting",
         )
+        sub.add_argument("--tensorboard", type=Path, metavar="DIR", help="log the run for TensorBoard")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     init = command("init", _init, "write an experiment.toml for a folder of images and calibrations")
     init.add_argument("folder", type=Path, help="also an OpenPTV, OpenLPT or MyPTV project")
@@ -122,27 +126,37 @@ def _settings(args: argparse.Namespace, overrides: Mapping[str, Mapping[str, Any
         settings = settings.updated(overrides or {})
     except InputError as error:
         raise InputError(f"{args.experiment}: {error}") from error
+    given: dict[str, dict[str, object]] = {}
     for table, key, value in args.set:
-        settings = settings.updated({table: {key: value}})
-    return settings
+        given.setdefault(table, {})[key] = value
+    return settings.updated(given)
 
 
 @contextmanager
-def _watching(args: argparse.Namespace) -> Iterator["Callback"]:
-    from torchpiv.core.events import ignore
-    from torchpiv.report import ProgressBars
+def _watching(args: argparse.Namespace, settings: "Settings", score: Any = None) -> Iterator["Callback"]:
+    from torchpiv.report import ProgressBars, TensorBoard
 
-    with ProgressBars() as bars:
-        yield ignore if args.quiet else bars
+    with ExitStack() as stack:
+        watchers: list[Callback] = [] if args.quiet else [stack.enter_context(ProgressBars())]
+        if args.tensorboard:
+            watchers.append(stack.enter_context(TensorBoard(args.tensorboard, settings.describe(), score)))
+
+        def tell_all(event: Any) -> None:
+            for watcher in watchers:
+                watcher(event)
+
+        yield tell_all
 
 
 def _demo(args: argparse.Namespace) -> None:
-    from torchpiv.pipeline.demo import demo
+    from torchpiv.pipeline.demo import demo, demo_scene
+    from torchpiv.synthetic import errors_against
 
     if not args.quiet:
         print("The first run compiles the CPU kernels, which takes about half a minute.", file=sys.stderr)
-    with _watching(args) as callback:
-        found = demo(args.out, _settings(args), callback)
+    scene, settings = demo_scene(), _settings(args)
+    with _watching(args, settings, errors_against(scene)) as callback:
+        found = demo(scene, args.out, settings, callback)
     undetected, ghosts, error = found.particles
     print(f"Particles: {found.seeded}; {undetected:.2%} undetected, {ghosts:.2%} ghosts, off by {error:.4f} voxels")
     print(f"Velocity: average endpoint error {found.error:.3f} voxels, at a mean displacement of {found.speed:.2f}")
@@ -161,17 +175,18 @@ def _run(args: argparse.Namespace) -> None:
         "device": args.device,
         "overwrite": args.overwrite,
     }
-    with _watching(args) as callback:
+    with _watching(args, settings) as callback:
         _tell(run(experiment, args.out, settings, callback=callback, **options), args.out)
 
 
 def _flow(args: argparse.Namespace) -> None:
     from torchpiv.pipeline import run_flow
 
+    settings = _settings(args)
     options = {"unit": args.unit, "device": args.device, "overwrite": args.overwrite}
-    with _watching(args) as callback:
+    with _watching(args, settings) as callback:
         _tell(
-            run_flow(args.first, args.second, args.dt, args.out, _settings(args), callback=callback, **options),
+            run_flow(args.first, args.second, args.dt, args.out, settings, callback=callback, **options),
             args.out,
         )
 

@@ -12,7 +12,10 @@ def as_float(value: object) -> Tensor:
     """A floating-point tensor as it is; anything else as float64."""
     if isinstance(value, Tensor):
         return value if value.is_floating_point() else value.double()
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
+    try:
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected an array of numbers ({error})") from error
 
 
 def checked(name: str, value: object, shape: tuple[int | str, ...]) -> Tensor:

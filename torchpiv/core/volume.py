@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpiv.core.checks import Device, checked
 from torchpiv.errors import InputError, require_positive
 
-MAX_NODES = 200_000_000
+MAX_NODES, MAX_VOXELS = 200_000_000, 4_000_000_000
 
 
 class Volume:
@@ -54,13 +54,17 @@ class Volume:
         """The box with each face moved outwards by `margin`."""
         return Volume(self.min - margin, self.max + margin, self.unit)
 
-    def grid_shape(self, spacing: float) -> tuple[int, ...]:
+    def voxel_shape(self, voxel: float) -> tuple[int, ...]:
+        """As `grid_shape`, for an intensity volume, which may be larger."""
+        return self.grid_shape(voxel, MAX_VOXELS)
+
+    def grid_shape(self, spacing: float, limit: int = MAX_NODES) -> tuple[int, ...]:
         """Node counts of the grid that spans the box, faces included, at about `spacing`."""
         require_positive(spacing=spacing)
         shape = tuple(max(2, round(length / spacing) + 1) for length in self.size.tolist())
-        if math.prod(shape) > MAX_NODES:
+        if math.prod(shape) > limit:
             raise InputError(
-                f"a grid of {' x '.join(map(str, shape))} nodes is over the limit of {MAX_NODES:,}; "
+                f"a grid of {' x '.join(map(str, shape))} nodes is over the limit of {limit:,}; "
                 "check the volume's unit, or choose a wider grid spacing"
             )
         return shape

@@ -19,6 +19,7 @@ from torchpiv.flow import spline
 from torchpiv.flow.likelihood import subsample
 from torchpiv.flow.preconditioner import Vecchia
 from torchpiv.flow.prior import Prior
+from torchpiv.imaging.filters import blur_
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
 from torchpiv.optim import ConjugateGradient
 
@@ -26,6 +27,7 @@ _CELLS_PER_LENGTH = (1.3, 2.4)  # the fewest and the most; finer splines follow 
 _CELLS_PER_SPACING = 2.0
 _TOLERANCE, _MAX_STEPS = 0.03, 150  # the tolerance is in standard deviations of a prediction
 _SPLINE_ERROR = 2e-3  # of a layer's variance
+_LEAST_NOISE = 1e-4  # of the displacements' variance; fitting closer takes hundreds of steps
 _THINNING, _FEW = 8, 40
 
 
@@ -48,7 +50,7 @@ class _Layer:
         return ((points - self.origin) / self.cell).contiguous()
 
     def potentials(self, forces: Tensor, cells: Tensor) -> Tensor:
-        return spline.blur_(spline.scatter(forces, cells, self.shape), self.taps).mul_(self.gains)
+        return blur_(spline.scatter(forces, cells, self.shape), self.taps).mul_(self.gains)
 
 
 class PairEnergy(nn.Module):
@@ -97,7 +99,7 @@ def fit_displacements(
     spacing = typical_spacing(positions)
     fine = min(1.0, 0.6 * spacing / prior.length) ** 3
     floor = _SPLINE_ERROR * fine * sum(variance / 8**j for j, variance in enumerate(prior.variances))
-    prior = prior.noisier(floor)
+    prior = prior.noisier(max(floor, _LEAST_NOISE * float(rest.square().mean())))
     around = torch.stack([bound for cloud in (positions, points) for bound in cloud.T.contiguous().aminmax(dim=1)])
     volume = Volume(around.amin(0) - prior.length / 100, around.amax(0) + prior.length / 100)
     energy = PairEnergy(prior, positions, rest, volume, spacing)

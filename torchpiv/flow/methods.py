@@ -1,14 +1,15 @@
-"""Particles to velocity, by either method."""
+"""Particles to velocity, by any method."""
 
 import torch
 
 from torchpiv.core import Callback, Particles, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import require_positive
+from torchpiv.flow.dense import splatted_flow
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.pair_flow import Matcher
-from torchpiv.flow.settings import DescriptorSettings, PairSettings
-from torchpiv.flow.variational import descriptor_flow
+from torchpiv.flow.settings import DenseSettings, DescriptorSettings, FlowSettings, PairSettings
+from torchpiv.flow.sparse import descriptor_flow
 
 
 def estimate_flow(
@@ -16,7 +17,7 @@ def estimate_flow(
     second: Particles,
     dt: float = 1.0,
     volume: Volume | None = None,
-    settings: PairSettings | DescriptorSettings | None = None,
+    settings: FlowSettings | None = None,
     callback: Callback = ignore,
 ) -> FlowEstimate:
     """The velocity field that carries the particles of one frame to those of the next.
@@ -34,6 +35,8 @@ def estimate_flow(
     volume = volume.to(first.positions.device)
     if isinstance(settings, DescriptorSettings):
         return descriptor_flow(first, second, volume, dt, settings, callback)
+    if isinstance(settings, DenseSettings):
+        return splatted_flow(first, second, volume, dt, settings, callback)
     matcher = Matcher(settings or PairSettings(), callback)
     matcher.match(first.positions, second.positions)
     return matcher.fit(volume, dt)

@@ -1,11 +1,12 @@
-"""Settings of the two flow methods."""
+"""Settings of the flow methods."""
 
 import math
 from dataclasses import dataclass
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchpiv.errors import InputError, require_choice, require_count, require_positive
+from torchpiv.optim import Composite
 
 
 @dataclass(frozen=True)
@@ -34,23 +35,22 @@ class PairSettings:
 
 
 @dataclass(frozen=True)
-class DescriptorSettings:
-    """Variational flow on sparse descriptors. The defaults are the paper's; lengths are in voxels.
+class VariationalSettings:
+    """What the paper's sparse and dense flows share. The defaults are the paper's; lengths are in voxels.
 
     Attributes:
-        voxel: In world units. By default it follows the seeding, so that a descriptor holds as many
-            particles as in the paper; the "paper" method uses the cameras' voxel instead.
+        voxel: In world units. By default it follows the seeding, so that a descriptor or window holds as
+            many particles as in the paper; after a published reconstruction it is the cameras' voxel.
         grid_step: Between nodes at the finest level.
         levels: Of the pyramid.
         ratio: The scale from one level to the next coarser.
         warps: Linearisations at each level.
-        iterations: Primal-dual iterations for each warp.
-        weight: Lambda, relative to the similarity's own scale. The paper gives no value.
-        max_step: How far the first warp of a level may move a node; later ones move less.
+        iterations: Of the solver, for each warp.
+        weight: Lambda, relative to the data term's own scale. The paper gives no value.
         alpha: The weight of the squared divergence: infinite is the hard constraint, 0 is none.
-        similarity: "ssd", "ncc", or a module that maps two (M, V) descriptor batches to (M,) costs.
-        descriptor: "layered", "regular", or a `Descriptor`.
-        linearization: "autograd", or "six-point" for the paper's least-squares fit to six costs.
+        solver: "primal-dual", or "fista", which needs a smooth regularizer.
+        regularizer: Replaces the quadratic one. It maps a displacement (3, nx, ny, nz), in grid cells, to
+            an energy; for "primal-dual" it must be an `optim.Composite`.
     """
 
     voxel: float | None = None
@@ -59,23 +59,71 @@ class DescriptorSettings:
     ratio: float = 0.95
     warps: int = 10
     iterations: int = 20
-    weight: float = 1.0
-    max_step: float = 0.25
+    weight: float | Tensor = 1.0
     alpha: float = math.inf
-    similarity: str | nn.Module = "ssd"
-    descriptor: str | nn.Module = "layered"
-    linearization: str = "autograd"
+    solver: str = "primal-dual"
+    regularizer: nn.Module | None = None
 
     def __post_init__(self) -> None:
-        require_positive(voxel=self.voxel, grid_step=self.grid_step, weight=self.weight, max_step=self.max_step)
+        weight = float(self.weight.detach()) if isinstance(self.weight, Tensor) else self.weight
+        require_positive(voxel=self.voxel, grid_step=self.grid_step, weight=weight, ratio=self.ratio)
         require_count(levels=self.levels, warps=self.warps, iterations=self.iterations)
-        require_positive(ratio=self.ratio)
+        require_choice("solver", self.solver, ("primal-dual", "fista"))
         if self.ratio > 1:
             raise InputError(f"ratio must be at most 1, not {self.ratio}")
         if not isinstance(self.alpha, int | float) or not self.alpha >= 0:
             raise InputError(f"alpha must be at least 0, or inf, not {self.alpha!r}")
+        if self.regularizer is None:
+            if self.solver == "fista" and math.isinf(self.alpha):
+                raise InputError("fista cannot impose the hard constraint; set a finite alpha too")
+        elif not isinstance(self.regularizer, nn.Module if self.solver == "fista" else Composite):
+            raise InputError('a regularizer must be an `optim.Composite`, or any module with solver="fista"')
+
+
+@dataclass(frozen=True)
+class DescriptorSettings(VariationalSettings):
+    """Variational flow on sparse descriptors; see also `VariationalSettings`.
+
+    Attributes:
+        max_step: How far the first warp of a level may move a node; later ones move less.
+        similarity: "ssd", "ncc", "learned", or a module that maps two (M, V) batches to (M,) costs.
+            Its attribute `strength`, if it has one, multiplies `weight`.
+        descriptor: "layered", "regular", a `Descriptor`, or a list of [x, y, z] vertices.
+        linearization: "autograd", or "six-point" for the paper's least-squares fit to six costs.
+        differentiable: Record the whole solver for autograd, which takes memory for every iteration.
+    """
+
+    max_step: float = 0.25
+    similarity: str | nn.Module = "ssd"
+    descriptor: str | nn.Module | list[list[float]] = "layered"
+    linearization: str = "autograd"
+    differentiable: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(max_step=self.max_step)
         if not isinstance(self.similarity, nn.Module):
-            require_choice("similarity", self.similarity, ("ssd", "ncc"))
-        if not isinstance(self.descriptor, nn.Module):
+            require_choice("similarity", self.similarity, ("ssd", "ncc", "learned"))
+        if not isinstance(self.descriptor, nn.Module | list):
             require_choice("descriptor", self.descriptor, ("layered", "regular"))
         require_choice("linearization", self.linearization, ("autograd", "six-point"))
+        if self.differentiable and self.solver != "primal-dual":
+            raise InputError("only the primal-dual solver is differentiable")
+
+
+@dataclass(frozen=True)
+class DenseSettings(VariationalSettings):
+    """Variational flow on intensity volumes; see also `VariationalSettings`.
+
+    Attributes:
+        window: The side of the interrogation window.
+    """
+
+    window: float = 13.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(window=self.window)
+
+
+FlowSettings = PairSettings | DescriptorSettings | DenseSettings

@@ -56,18 +56,3 @@ def scatter(vectors: Tensor, points: Tensor, shape: tuple[int, ...]) -> Tensor:
         parts = torch.cat([torch.linalg.cross(v, gradients), (v * gradients).sum(2, keepdim=True)], 2)
         out = out.index_add(0, nodes.flatten(), parts.flatten(0, 1))
     return out.view(*shape, 4)
-
-
-def blur_(grid: Tensor, taps: tuple[float, ...]) -> Tensor:
-    """Convolve `grid` (nx, ny, nz, C) in place with the symmetric `taps` along each axis."""
-    if fused(grid) and grid.is_contiguous() and not grid.requires_grad:
-        from torchpiv.kernels import blur as kernel
-
-        return kernel.blur_(grid, taps)
-    for axis in range(3):
-        count = grid.shape[axis]
-        wide = torch.nn.functional.pad(grid.movedim(axis, -1), (len(taps) // 2,) * 2)
-        grid.copy_(
-            sum((tap * wide[..., i : i + count] for i, tap in enumerate(taps)), wide.new_zeros(())).movedim(-1, axis)
-        )
-    return grid

@@ -11,18 +11,18 @@ from torch import Tensor
 from torchpiv.cameras import Camera
 from torchpiv.core import Volume
 from torchpiv.errors import InputError, require_choice, require_count, require_positive
-from torchpiv.flow import DescriptorSettings, PairSettings
+from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
 from torchpiv.imaging import ImageSettings
 from torchpiv.io.calibration import read_camera
 from torchpiv.io.images import find_images
 from torchpiv.io.sources import Source, list_pages, parse_slice
 from torchpiv.io.text import read_text
-from torchpiv.reconstruction import AdaptiveSettings, IPRSettings
+from torchpiv.reconstruction import AdaptiveSettings, IPRSettings, MARTSettings
 
 SETTING_TABLES: dict[str, tuple[Any, ...]] = {
     "images": (ImageSettings,),
-    "particles": (AdaptiveSettings, IPRSettings),
-    "flow": (PairSettings, DescriptorSettings),
+    "particles": (AdaptiveSettings, IPRSettings, MARTSettings),
+    "flow": (PairSettings, DescriptorSettings, DenseSettings),
 }
 
 

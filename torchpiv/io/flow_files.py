@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpiv.core import FlowField, Volume
 from torchpiv.errors import InputError
@@ -15,8 +16,10 @@ from torchpiv.version import __version__
 FORMAT_VERSION = 1
 
 
-def write_flow(path: Path | str, field: FlowField, settings: Mapping[str, object] | None = None) -> None:
-    """Write `field` so that `xarray.open_dataset` reads it, with the `settings` that made it."""
+def write_flow(
+    path: Path | str, field: FlowField, settings: Mapping[str, object] | None = None, multiplier: Tensor | None = None
+) -> None:
+    """Write `field` so that `xarray.open_dataset` reads it, with the `settings` that made it and any `multiplier`."""
     import h5netcdf
 
     field = field.to("cpu")
@@ -39,6 +42,9 @@ def write_flow(path: Path | str, field: FlowField, settings: Mapping[str, object
         if field.support is not None:
             support = file.create_variable("support", tuple("xyz"), data=field.support.numpy().astype(np.int8))
             support.attrs["long_name"] = "1 where particles support the velocity, 0 where it is extrapolated"
+        if multiplier is not None:
+            variable = file.create_variable("multiplier", tuple("xyz"), data=multiplier.detach().float().cpu().numpy())
+            variable.attrs["long_name"] = "Lagrange multiplier of the incompressibility constraint"
         file.attrs.update(anchor=float(field.anchor), dt=float(field.dt), format_version=FORMAT_VERSION)
         file.attrs.update(torchpiv_version=__version__, settings=json.dumps(settings or {}))
 

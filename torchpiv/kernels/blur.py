@@ -1,4 +1,4 @@
-"""Separable convolution in place: the twin of `flow.spline.blur_`."""
+"""Separable convolution in place: the twin of `imaging.filters.blur_`."""
 
 import numpy as np
 from torch import Tensor
@@ -41,10 +41,11 @@ def _convolve(part: int, parts: int, grid: Array, taps: Array, scratch: Array) -
                 plane[(target + i) // inner, (target + i) % inner] = result[source + i]
 
 
-def blur_(grid: Tensor, taps: tuple[float, ...]) -> Tensor:
-    """See `flow.spline.blur_`."""
+def blur_(grid: Tensor, taps: tuple[float, ...], axes: tuple[int, ...]) -> Tensor:
+    """See `imaging.filters.blur_`."""
     values, (nx, ny, nz, channels) = array(grid), grid.shape
     scratch = np.zeros((threads(), 2, (max(nx, ny, nz) + len(taps)) * _STRIP + LANES), values.dtype)
-    for shape in ((1, nx, -1), (nx, ny, -1), (-1, nz, channels)):
+    for axis in axes:
+        shape = ((1, nx, -1), (nx, ny, -1), (-1, nz, channels))[axis]
         _convolve(values.reshape(shape), np.array(taps, values.dtype), scratch)
     return grid

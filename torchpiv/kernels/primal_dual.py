@@ -1,7 +1,11 @@
-"""One Chambolle-Pock iteration of the flow: the twin of `optim.chambolle_pock.primal_dual_step`
-for `flow.regularizer.QuadraticRegularizer` and `flow.linear_cost.LinearCost`.
+"""The flow solvers' steps for `flow.regularizer.QuadraticRegularizer` and the costs of `flow.costs`.
+
+They are the twins of `optim.chambolle_pock.primal_dual_step` and of FISTA's forward-backward step.
 """
 
+import math
+
+import numpy as np
 from torch import Tensor
 
 from torchpiv.kernels.runtime import Array, array, inline, parallel, share
@@ -93,25 +97,33 @@ def _dual(part: int, parts: int, y: Array, ahead: Array, sigma: float, smooth: f
                 p[k + 1] = (p[k + 1] + sigma * divergence) * incompressible
 
 
-def step_(
-    x: Tensor,
-    y: Tensor,
-    ahead: Tensor,
-    cost: tuple[Tensor, Tensor, float],
-    steps: tuple[float, float],
-    shrinkage: tuple[float, float],
+@parallel
+def _affine(part: int, parts: int, x: Array, ahead: Array, matrix: Array, offset: Array) -> None:
+    """Apply a prox `matrix x + offset` to flattened nodes, and follow it with the extrapolation."""
+    start, stop = share(x.shape[1], part, parts)
+    for n in range(np.uint64(start), np.uint64(stop)):
+        old = x[0, n], x[1, n], x[2, n]
+        for c in range(3):
+            new = matrix[c, 0, n] * old[0] + matrix[c, 1, n] * old[1] + matrix[c, 2, n] * old[2] + offset[c, n]
+            x[c, n], ahead[c, n] = new, ahead[c, n] + 2 * (new - old[c])
+
+
+def descend_linear_(x: Tensor, y: Tensor, ahead: Tensor, cost: tuple[Tensor, Tensor, float], tau: float) -> None:
+    """The primal step on contiguous tensors, in place; `ahead` receives twice the new x less the old."""
+    real, (slope, centre, limit) = array(x).dtype.type, cost
+    zero = array(x.new_zeros(x.shape[3]))
+    _primal(array(x), array(y), array(slope), array(centre), array(ahead), zero, real(tau), real(limit))
+
+
+def descend_affine_(
+    x: Tensor, y: Tensor, ahead: Tensor, prox: tuple[Tensor, Tensor], nought: Tensor, tau: float
 ) -> None:
-    """Advance the contiguous `x` and `y` in place; `ahead` is scratch shaped like `x`."""
-    primal, dual, scratch = array(x), array(y), array(ahead)
-    real, (slope, centre, limit) = primal.dtype.type, cost
-    _primal(
-        primal,
-        dual,
-        array(slope),
-        array(centre),
-        scratch,
-        array(x.new_zeros(x.shape[3])),
-        real(steps[0]),
-        real(limit),
-    )
-    _dual(dual, scratch, real(steps[1]), real(shrinkage[0]), real(shrinkage[1]))
+    """The same for an affine prox. `nought` is zeros shaped like `x`."""
+    descend_linear_(x, y, ahead, (nought, nought, math.inf), tau)
+    _affine(array(x.flatten(1)), array(ahead.flatten(1)), array(prox[0].flatten(2)), array(prox[1].flatten(1)))
+
+
+def ascend_(y: Tensor, ahead: Tensor, sigma: float, shrinkage: tuple[float, float]) -> None:
+    """The dual step, in place."""
+    real = array(y).dtype.type
+    _dual(array(y), array(ahead), real(sigma), real(shrinkage[0]), real(shrinkage[1]))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpiv.kernels.runtime import Array, array, blank, inline, operator, parallel, threads
 from torchpiv.kernels.simd import LANES, decay, floor, load, ramp, store, total, where_less, zeros
 
-_BAND = 64  # rows
+_BAND = 96  # rows
 Taps = tuple[int, ...]  # only its length, the blob's side, matters: numba compiles that in as a constant
 
 
@@ -143,10 +143,15 @@ def _work_band(
 
     count = 0
     low, high = np.float32(top - side - reach), np.float32(top + _BAND + reach)
-    for n in range(len(peaks)):
-        if (low <= pixels[1, n]) & (pixels[1, n] < high) and -reach <= pixels[0, n] < width + reach - 1:
-            chosen[count] = n
-            count += 1
+    for start in range(0, len(peaks), LANES):
+        if start + LANES <= len(peaks):
+            rows = load(pixels, len(peaks) + start)
+            if total(where_less(rows, low, 0, where_less(rows, high, 1, 0))) == 0:
+                continue
+        for n in range(start, min(start + LANES, len(peaks))):
+            u, v = pixels[0, np.uint64(n)], pixels[1, np.uint64(n)]
+            chosen[np.uint64(count)] = n
+            count += (low <= v) & (v < high) & (-reach <= u) & (u < width + reach - 1)
     for m in range(count):  # apart from the drawing, whose loads would wait for these addresses
         n = chosen[m]
         corners[m] = (floor(pixels[1, n]) - reach + 1 - origin) * stride + floor(pixels[0, n]) - reach + 1 + padded

@@ -148,6 +148,16 @@ def sqrt(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def round_down(typing: Any, vector: Any) -> Any:
+    """The whole numbers at or below the elements."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "floor", args[0])
+
+    return vector(vector), build
+
+
+@intrinsic
 def floor(typing: Any, number: Any) -> Any:
     """The integer at or below a scalar. `math.floor` calls the C library, which spills every vector."""
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchpiv.optim.base import Closure, Solver, dot, value_and_gradients
 
 _MAX_BACKTRACKS = 60
-_LENGTHEN = 0.8
 
 
 class IPALM(Solver):
@@ -32,6 +31,9 @@ class IPALM(Solver):
         lipschitz: The first L. Each group keeps its current L and its count of "backtracks".
         test_every: Test the descent condition on every n-th step only. Each test costs one energy.
     """
+
+    lengthen = 0.8
+    """The factor on L after a step that passed with room to spare."""
 
     def __init__(
         self,
@@ -74,17 +76,25 @@ class IPALM(Solver):
             energy = self._update(group, closure)
         return energy
 
-    def _update(self, group: dict[str, Any], closure: Closure | None) -> Tensor:
-        params, prox = group["params"], group["prox"]
-        proxes = prox if isinstance(prox, list | tuple) else [prox] * len(params)
+    def _tested(self, group: dict[str, Any]) -> bool:
+        return group["steps"] % group["test_every"] == 0
+
+    def _extrapolate(self, group: dict[str, Any]) -> list[Tensor]:
+        """Move to the inertial point, and return a copy of it."""
         anchors = []
-        for x in params:
+        for x in group["params"]:
             anchors.append(torch.lerp(x, self.state[x].get("previous", x), -group["inertia"]))
             self.state[x]["previous"] = x.clone()
             x.copy_(anchors[-1])
+        return anchors
+
+    def _update(self, group: dict[str, Any], closure: Closure | None) -> Tensor:
+        params, prox = group["params"], group["prox"]
+        proxes = prox if isinstance(prox, list | tuple) else [prox] * len(params)
+        anchors = self._extrapolate(group)
         energy, gradients = value_and_gradients(closure, params)
         assert closure is not None
-        tested = group["steps"] % group["test_every"] == 0
+        tested = self._tested(group)
         group["steps"] += 1
         slack = 4 * torch.finfo(params[0].dtype).eps * abs(float(energy))  # rounding must not fail the test
 
@@ -101,7 +111,7 @@ class IPALM(Solver):
             excess = float(reached - energy) - sum(map(dot, gradients, moves))
             if excess <= allowed + slack:
                 if excess + slack < allowed / 2:
-                    group["lipschitz"] *= _LENGTHEN
+                    group["lipschitz"] *= self.lengthen
                 return reached
             group["lipschitz"] *= 2
             group["backtracks"] += 1

@@ -10,7 +10,7 @@ from torchpiv.io.atomic import atomic
 from torchpiv.pipeline.jobs import run
 from torchpiv.pipeline.settings import Settings
 from torchpiv.report.comparison import compare
-from torchpiv.synthetic import ParticleScore, endpoint_error, make_scene, score_particles
+from torchpiv.synthetic import ParticleScore, Scene, endpoint_error, make_scene, score_particles
 
 _MARK = ".torchpiv-demo"
 
@@ -25,14 +25,18 @@ class Demo(NamedTuple):
     picture: Path
 
 
-def demo(out: Path, settings: Settings, callback: Callback) -> Demo:
+def demo_scene() -> Scene:
+    """A scene that takes a few seconds."""
+    return make_scene((384, 192, 160), ppp=0.08, noise=0.005)
+
+
+def demo(scene: Scene, out: Path, settings: Settings, callback: Callback) -> Demo:
     """Write a recording to `out/recording`, its results to `out`, and the picture `out/demo.png`."""
     taken = [path for path in (out / "recording", out / "summary.json") if path.exists()]
     if taken and not (out / _MARK).exists():
         raise InputError(f"{taken[0]}: is not the demo's, and would be replaced; choose another --out")
     with atomic(out / _MARK) as mark:
         mark.touch()
-    scene = make_scene((384, 192, 160), ppp=0.08, noise=0.005)
     experiment = load_experiment(scene.save(out / "recording"))
     summary = run(experiment, out, settings, overwrite=True, callback=callback)
     field = read_flow(out / "flow_0000.nc")

@@ -1,7 +1,7 @@
 """The jobs that go from files to files."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,10 @@ from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
-from torchpiv.flow import estimate_flow
+from torchpiv.flow import DenseSettings, FlowEstimate, estimate_flow, volume_flow
+from torchpiv.flow.settings import FlowSettings
 from torchpiv.io import Experiment, read_particles
+from torchpiv.io.volumes import is_volume, read_volume
 from torchpiv.pipeline.recording import PairSolver, Recording, select_frames, select_pairs, usable_device
 from torchpiv.pipeline.results import Results
 from torchpiv.pipeline.settings import Settings
@@ -93,6 +95,26 @@ def run(
     return results.close()
 
 
+def _flow_of_particles(
+    paths: Sequence[Path], dt: float, unit: str, settings: FlowSettings, device: Device, callback: Callback
+) -> FlowEstimate:
+    a, b = (read_particles(path).to(device) for path in paths)
+    for path, particles in zip(paths, (a, b), strict=True):
+        if len(particles) < 4:
+            raise InputError(f"{path}: holds {len(particles)} particles, but a field needs at least 4")
+    return estimate_flow(a, b, dt, Volume.around(a.joined(b).positions, unit), settings, callback)
+
+
+def _flow_of_volumes(
+    paths: Sequence[Path], dt: float, unit: str, settings: FlowSettings, device: Device, callback: Callback
+) -> FlowEstimate:
+    if not isinstance(settings, DenseSettings):
+        raise InputError(f"{paths[0]}: intensity volumes need the dense method; add --method dense")
+    a, b = (read_volume(path).to(device) for path in paths)
+    volume = Volume([0, 0, 0], [(count - 1) * (settings.voxel or 1.0) for count in a.shape], unit)
+    return volume_flow(a, b, volume, dt, settings, callback)
+
+
 def run_flow(
     first: Path | str,
     second: Path | str,
@@ -105,19 +127,16 @@ def run_flow(
     overwrite: bool = False,
     callback: Callback = ignore,
 ) -> dict[str, Any]:
-    """Find the flow between two particle tables in `unit`, write it into `out`, and return the summary."""
+    """Find the flow between two particle tables or intensity volumes, write it into `out`, and return the summary."""
     require_positive(dt=dt)
     settings, stopwatch, paths = settings or Settings(), Stopwatch(callback), (Path(first), Path(second))
-    a, b = (read_particles(path).to(usable_device(device)) for path in paths)
-    for path, particles in zip(paths, (a, b), strict=True):
-        if len(particles) < 4:
-            raise InputError(f"{path}: holds {len(particles)} particles, but a field needs at least 4")
+    solve = _flow_of_volumes if any(is_volume(path) for path in paths) else _flow_of_particles
     job = {"inputs": _fingerprint(paths, dt, unit), "settings": {"flow": settings.describe()["flow"]}}
     results = Results(Path(out), job, stopwatch, overwrite, f"{first} to {second}")
     results.summary |= {"unit": unit, "dt": dt, "frame_period": dt}
     stopwatch.lap("setup")
     with results.noting_warnings():
-        flow = estimate_flow(a, b, dt, Volume.around(a.joined(b).positions, unit), settings.flow, stopwatch)
-    stopwatch(Event("result", 1, 1, tensors={"velocity": flow.field.velocity}))
+        flow = solve(paths, dt, unit, settings.flow, usable_device(device), stopwatch)
+    stopwatch(Event("result", 1, 1, flow=flow.field))
     results.add_flow((0, 1), flow)
     return results.close()

@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Event, FlowField, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
-from torchpiv.flow import DescriptorSettings, FlowEstimate, PairSettings, estimate_flow
+from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
 from torchpiv.flow.joint import refine_jointly
 from torchpiv.flow.pair_flow import Matcher
+from torchpiv.flow.sparse import check_landing
 from torchpiv.imaging import prepare
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction import Reconstruction, self_calibrate
@@ -44,10 +45,14 @@ def solve_pair(first: Loop, second: Loop, dt: float, settings: Settings, callbac
         estimate = matcher.fit(volume, dt)
     else:
         a, b = first.finish(), second.finish()
-        if isinstance(flow, DescriptorSettings) and not isinstance(first, AdaptiveLoop):
+        if not isinstance(flow, PairSettings) and not isinstance(first, AdaptiveLoop):
             flow = replace(flow, voxel=flow.voxel or first.rig.voxel)
-        estimate = estimate_flow(a.particles, b.particles, dt, volume, flow, callback)
-    callback(Event("result", 1, 1, tensors={"velocity": estimate.field.velocity}))
+        if isinstance(flow, DenseSettings) and a.voxels is not None and b.voxels is not None:
+            estimate = volume_flow(a.voxels, b.voxels, volume, dt, flow, callback)
+            estimate.estimated["landing_miss"] = check_landing(estimate.field, a.particles, b.particles)
+        else:
+            estimate = estimate_flow(a.particles, b.particles, dt, volume, flow, callback)
+    callback(Event("result", 1, 1, flow=estimate.field))
     return Measurement(a, b, estimate)
 
 
@@ -59,6 +64,7 @@ def measure(
     dt: float = 1.0,
     settings: Settings | None = None,
     callback: Callback = ignore,
+    blobs: nn.Module | None = None,
 ) -> Measurement:
     """The velocity field between two frames.
 
@@ -70,6 +76,7 @@ def measure(
         dt: Seconds between the frames.
         settings: By default `Settings()`.
         callback: Receives progress.
+        blobs: A blob model of your own; see `reconstruct`.
     """
     require_positive(dt=dt)
     settings, shapes = settings or Settings(), [tuple(image.shape) for image in first]
@@ -79,5 +86,5 @@ def measure(
     rig = Rig(cameras, volume.to(exposures[0].images.device), shapes)
     if calibrates(settings.particles):
         rig = self_calibrate(rig, exposures, callback).rig
-    a, b = (start_loop(rig, exposure, settings.particles, None, callback) for exposure in exposures)
+    a, b = (start_loop(rig, exposure, settings.particles, blobs, callback) for exposure in exposures)
     return solve_pair(a, b, dt, settings, callback)

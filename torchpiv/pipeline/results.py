@@ -157,7 +157,7 @@ class Results:
         """Write one pair's field, and its pairs if the method has any."""
         field, frame = flow.field, frames[0]
         self.report.show_flow(frames, field)
-        write_flow(self._path(f"flow_{frame:04d}.nc"), field, self.summary["settings"])
+        write_flow(self._path(f"flow_{frame:04d}.nc"), field, self.summary["settings"], flow.multiplier)
         entry: dict[str, Any] = {"grid": field.shape, "mean_speed": float(field.velocity.norm(dim=3).mean())}
         if field.support is not None:
             entry["supported_share"] = int(field.support.count_nonzero()) / field.support.numel()

@@ -1,24 +1,29 @@
 """The settings of a whole run, and the named methods."""
 
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchpiv.errors import InputError, doubt, require_choice
-from torchpiv.flow import DescriptorSettings, PairSettings
+from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
+from torchpiv.flow.settings import FlowSettings
 from torchpiv.imaging import ImageSettings
 from torchpiv.io.experiment import SETTING_TABLES, setting_names
 from torchpiv.reconstruction import AdaptiveSettings
 from torchpiv.reconstruction.methods import ParticleSettings
-from torchpiv.reconstruction.settings import IPRSettings
+from torchpiv.reconstruction.settings import IPRSettings, MARTSettings
 
-METHODS: dict[str, tuple[ParticleSettings, PairSettings | DescriptorSettings]] = {
+METHODS: dict[str, tuple[ParticleSettings, FlowSettings]] = {
     "default": (AdaptiveSettings(), PairSettings()),
     "paper": (IPRSettings(), DescriptorSettings()),
     "descriptor": (AdaptiveSettings(), DescriptorSettings()),
+    "dense": (IPRSettings(), DenseSettings()),
+    "mart": (MARTSettings(), DescriptorSettings()),
+    "mart-dense": (MARTSettings(), DenseSettings()),
 }
 
 
@@ -26,17 +31,17 @@ METHODS: dict[str, tuple[ParticleSettings, PairSettings | DescriptorSettings]] =
 class Settings:
     """One group of settings for each stage. The types of `particles` and `flow` choose the methods.
 
-    With the published reconstruction, the descriptor's lengths are in the cameras' voxels, as in the
+    With a published reconstruction, the descriptor's lengths are in the cameras' voxels, as in the
     paper; otherwise they follow the seeding density.
     """
 
     images: ImageSettings = field(default_factory=ImageSettings)
     particles: ParticleSettings = field(default_factory=AdaptiveSettings)
-    flow: PairSettings | DescriptorSettings = field(default_factory=PairSettings)
+    flow: FlowSettings = field(default_factory=PairSettings)
 
     @classmethod
     def of(cls, method: str = "default") -> "Settings":
-        """The settings of a named method: "default", "paper" or "descriptor"."""
+        """The settings of a named method; see `METHODS`."""
         require_choice("method", method, METHODS)
         return cls(ImageSettings(), *METHODS[method])
 
@@ -62,7 +67,10 @@ class Settings:
 
         def plain(value: object) -> object:
             if isinstance(value, nn.Module):
-                return type(value).__name__
+                weights = b"".join(t.cpu().numpy().tobytes() for t in value.state_dict().values())
+                return f"{type(value).__name__} {zlib.crc32(weights):08x}"
+            if isinstance(value, Tensor):
+                return value.tolist()
             return "inf" if value == math.inf else value
 
         groups = {table: getattr(self, table) for table in SETTING_TABLES}

@@ -4,7 +4,7 @@ from torchpiv.reconstruction.energy import ImageEnergy
 from torchpiv.reconstruction.loop import Reconstruction
 from torchpiv.reconstruction.methods import reconstruct
 from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
-from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings
+from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings, MARTSettings
 from torchpiv.reconstruction.triangulation import Candidates, triangulate
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Candidates",
     "IPRSettings",
     "ImageEnergy",
+    "MARTSettings",
     "Reconstruction",
     "SelfCalibration",
     "reconstruct",

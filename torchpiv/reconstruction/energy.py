@@ -85,8 +85,7 @@ class LocalEnergy(nn.Module):
 
     def forward(self, steps: Tensor, intensities: Tensor) -> Tensor:
         """The energy after `steps` (3, N), with `intensities` (N,)."""
-        pixels = self.pixels
-        for slope, step in zip(self.slopes, steps, strict=True):
-            pixels = torch.addcmul(pixels, slope, step)
+        x, y, z = steps
+        pixels = self.pixels.addcmul(self.slopes[0], x).addcmul_(self.slopes[1], y).addcmul_(self.slopes[2], z)
         peaks = self.gains * intensities
         return misfit(pixels.mT, peaks, self.widths, self.energy.images, self.reach, self.energy.sharpen)

@@ -28,6 +28,7 @@ class Reconstruction:
         widths: (K, 2) the final blob widths in pixels, averaged over the volume.
         modelled: False if blobs did not fit the images, so that the particles are matched peaks.
         energy: The final image energy, which can render the residuals.
+        voxels: MART's intensity volume (X, Y, Z), which spans the volume; None for other methods.
     """
 
     particles: Particles
@@ -37,6 +38,7 @@ class Reconstruction:
     widths: Tensor
     modelled: bool
     energy: ImageEnergy
+    voxels: Tensor | None = None
 
 
 class Loop:
@@ -64,19 +66,21 @@ class Loop:
         # Noise cancels from the products of neighbours, so its level need not be known exactly.
         left = max(lagged, (squares - 2 * self._noise_energy) / 2, 0.0)
         self._signal = self._signal or left or 1.0
-        self.unexplained = left / self._signal
+        self.squares, self.unexplained = squares, left / self._signal
         self.correlation = lagged / squares if squares else 0.0
 
     def end_round(self, total: int | None, **scalars: float) -> None:
         """Count a round, measure and report."""
         self.rounds += 1
         self.measure()
+        scalars = {"energy": self.squares} | scalars
         scalars |= {
             "particles": len(self.particles),
             "candidates": self.proposed,
             "unexplained": self.unexplained,
         }
-        self.callback(Event("particles", self.rounds, total, scalars, {"residuals": self.residuals}))
+        tensors = {"residuals": self.residuals, "positions": self.particles.positions}
+        self.callback(Event("particles", self.rounds, total, scalars, tensors))
 
     def finish(self) -> Reconstruction:
         """Take the rounds that remain."""

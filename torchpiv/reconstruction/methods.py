@@ -1,4 +1,4 @@
-"""Images to particles, by either method."""
+"""Images to particles, by any method."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,10 @@ from torchpiv.reconstruction.adaptive import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.published import PublishedLoop
 from torchpiv.reconstruction.self_calibration import self_calibrate
-from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings
+from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings, MARTSettings
+from torchpiv.reconstruction.tomographic import TomographicLoop
 
-ParticleSettings = AdaptiveSettings | IPRSettings
+ParticleSettings = AdaptiveSettings | IPRSettings | MARTSettings
 
 
 def start_loop(
@@ -23,6 +24,8 @@ def start_loop(
     """The loop that the type of `settings` chooses."""
     if isinstance(settings, IPRSettings):
         return PublishedLoop(rig, exposure, settings, blobs, callback)
+    if isinstance(settings, MARTSettings):
+        return TomographicLoop(rig, exposure, settings, blobs, callback)
     return AdaptiveLoop(rig, exposure, settings, blobs, callback)
 
 

@@ -1,4 +1,4 @@
-"""Settings of the two reconstruction methods."""
+"""Settings of the reconstruction methods."""
 
 from dataclasses import dataclass
 
@@ -55,3 +55,22 @@ class IPRSettings:
         require_count(rounds=self.rounds, steps=self.steps)
         require_positive(threshold=self.threshold, sparsity=self.sparsity)
         require_positive(first_tolerance=self.first_tolerance, last_tolerance=self.last_tolerance)
+
+
+@dataclass(frozen=True)
+class MARTSettings:
+    """The paper's tomographic baseline.
+
+    Attributes:
+        iterations: Sweeps over all cameras. The paper gives no number.
+        gamma: The exponent of the contrast stretch.
+        threshold: The dimmest peak that becomes a particle, as a share of a typical bright voxel.
+    """
+
+    iterations: int = 5
+    gamma: float = 0.7
+    threshold: float = 0.4
+
+    def __post_init__(self) -> None:
+        require_count(iterations=self.iterations)
+        require_positive(gamma=self.gamma, threshold=self.threshold)

@@ -1,5 +1,6 @@
 """Showing a run to people."""
 
 from torchpiv.report.progress import ProgressBars
+from torchpiv.report.tensorboard import TensorBoard
 
-__all__ = ["ProgressBars"]
+__all__ = ["ProgressBars", "TensorBoard"]

@@ -1,11 +1,12 @@
 """Errors against a known truth."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 
-from torchpiv.core import FlowField, Particles
+from torchpiv.core import Event, FlowField, Particles
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.claims import claim
 from torchpiv.synthetic.scene import Scene
@@ -36,3 +37,19 @@ def endpoint_error(field: FlowField, scene: Scene, probes: int = 20000) -> float
     points = scene.volume.min + unit * scene.volume.size
     error = field.to("cpu").at(points) * field.dt - scene.displacement(points, field.anchor)
     return float(error.detach().norm(dim=1).mean())
+
+
+def errors_against(scene: Scene) -> Callable[[Event], dict[str, float]]:
+    """A `score` for `report.TensorBoard`: particle errors against the nearest of the scene's frames, and AEE."""
+
+    def score(event: Event) -> dict[str, float]:
+        if event.flow is not None:
+            return {"endpoint_error": endpoint_error(event.flow, scene)}
+        if "positions" not in event.tensors:
+            return {}
+        found = Particles(event.tensors["positions"].cpu())
+        found = found[scene.volume.contains(found.positions)]
+        scores = [score_particles(found, true) for true in scene.particles]
+        return min(scores, key=lambda score: score.position_error + score.undetected)._asdict()
+
+    return score
