@@ -82,6 +82,7 @@ def test_an_oversized_table_is_refused_unread(tmp_path):
         ("Versuch 3, 20 \u00b0C\n\n" + CLEAN.upper() + ",,,\n").encode("cp1252"),
         CLEAN.replace("x,y,z", '"X [mm]","Y (mm)","Z/mm"').encode(),
         ("# " + CLEAN).encode(),
+        CLEAN.replace("\n", "\n-,-,-,-\n", 1).encode(),
         CLEAN.split("\n", 1)[1].encode(),
         b'id,intensity,z,y,x,note\n1,10,3.25,-2,"1,5",\n2,20.5,-7,0.001,"0,125",faint\n',
     ],
@@ -101,6 +102,7 @@ def test_tables_as_people_save_them(tmp_path, data):
         (CLEAN.replace(".", ","), "line 2 has 6 values"),
         (CLEAN.replace("y", "height"), "named x, y and z"),
         ("a,b,c\n1,2,3\n", "named x, y and z"),
+        (CLEAN.replace("1.5", "#DIV/0!"), "line 2 has '#DIV/0!' for x"),
         ("", "empty"),
     ],
 )

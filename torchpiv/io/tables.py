@@ -13,6 +13,7 @@ from torchpiv.core.particles import MAX_PARTICLES
 from torchpiv.errors import InputError
 from torchpiv.io.text import read_text
 
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's #VALUE!
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 
 
@@ -35,7 +36,7 @@ class Table(NamedTuple):
         columns = list(columns)
         cells = [row[c] for row in self.rows for c in columns]
         if self.decimal_comma:
-            cells = [cell if "." in cell else cell.replace(",", ".") for cell in cells]
+            cells = [_with_decimal_point(cell) for cell in cells]
         try:
             values = np.array(cells, dtype=float)
         except ValueError:
@@ -48,6 +49,13 @@ class Table(NamedTuple):
                 "finite number; correct or remove that line"
             )
         return values.reshape(len(self.rows), len(columns))
+
+
+def _with_decimal_point(cell: str) -> str:
+    """`1,5` as `1.5`. Where there are both marks, the earlier groups thousands."""
+    if "," in cell and "." in cell:
+        cell = cell.replace("," if cell.find(",") < cell.find(".") else ".", "")
+    return cell.replace(",", ".")
 
 
 def _number(cell: str) -> float | None:
@@ -88,7 +96,11 @@ def _cells(line: str) -> list[str]:
 def _is_data(line: str) -> bool:
     """Whether a line is mostly numbers; a label or a note may be among them."""
     values = [_number(cell.replace(",", ".")) for cell in _split(line, _separator(line))]
-    return line[0] not in "#%" and sum(value is not None for value in values) >= max(3, len(values) / 2)
+    return (
+        not _COMMENT.match(line)
+        and bool(line.strip("-,;| \t"))
+        and sum(value is not None for value in values) >= max(3, len(values) / 2)
+    )
 
 
 def read_table(path: Path) -> Table:
@@ -109,7 +121,7 @@ def read_table(path: Path) -> Table:
             units = place + 1 < start and not re.search(r"\d", numbered[place + 1][1])
             start = place + 1 + units  # whatever else follows the header must be data
             break
-    data = [(n, line) for n, line in numbered[start:] if line[0] not in "#%"]
+    data = [(n, line) for n, line in numbered[start:] if not _COMMENT.match(line)]
     rows = [_split(line, separator) for _, line in data]
     if header is None and rows and start and numbered[start - 1][1][0] not in "#%":
         cells = _cells(numbered[start - 1][1])
