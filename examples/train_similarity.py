@@ -61,7 +61,7 @@ def train(scenes: int, steps: int) -> LearnedSimilarity:
         if step % 100 == 0 or step == steps - 1:
             print(f"step {step}: correlation {agreement.item():.3f}")
     # Scale lambda so that a correction of one voxel meets a fixed slope, whatever the network's own scale.
-    model.strength.fill_(float(0.08 * correction.square().sum() / (downhill.detach() * correction).sum()))
+    model.strength.fill_(float(0.04 * correction.square().sum() / (downhill.detach() * correction).sum()))
     return model
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 class SSD(nn.Module):
     """The sum of squared differences."""
 
-    strength = 5e5
+    strength = 2.5e5
     """Lambda at `weight` 1, for intensities whose mean is 1."""
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ class SSD(nn.Module):
 class NCC(nn.Module):
     """Negative normalised cross-correlation. An empty descriptor correlates with nothing."""
 
-    strength = 1.5
+    strength = 0.75
     """Lambda at `weight` 1."""
 
     floor = 1e-18

@@ -22,7 +22,7 @@ from torchpiv.neighbors.cells import typical_spacing
 
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
 _PROBE = 0.5  # voxels between the centre and each of the six points
-_SIX_POINT_WEIGHT = 0.15  # differences take in the descriptor's jumps, which make them far steeper
+_SIX_POINT_WEIGHT = 0.25  # differences take in the descriptor's jumps, which make them far steeper
 
 
 def _data_term(settings: DescriptorSettings) -> tuple[DescriptorCost, float | Tensor]:
