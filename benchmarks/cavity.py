@@ -59,7 +59,9 @@ figure = Figure(figsize=(6.4, 6), layout="constrained")
 plot = figure.subplots()
 plot.imshow(films[CAMERA][0], cmap="gray_r", vmax=400)
 for shifts, colour, label in ((planar, "#d9822b", "planar correlation"), (ours, "#2c5aa0", "torchpiv, projected")):
-    plot.quiver(*pixels.T, *shifts.T, color=colour, angles="xy", scale_units="xy", scale=0.125, width=0.003, label=label)
+    plot.quiver(
+        *pixels.T, *shifts.T, color=colour, angles="xy", scale_units="xy", scale=0.125, width=0.003, label=label
+    )
 plot.set(xlim=(120, 1150), xlabel="column", ylabel="row")
 plot.legend(loc="lower right")
 figure.savefig(ROOT / "docs/images/cavity.jpg", dpi=110)

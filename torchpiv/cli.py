@@ -63,6 +63,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="A:B",
             help="a Python slice of the sequence",
         )
+        where = sub.add_mutually_exclusive_group()
+        where.add_argument("--workers", type=int, metavar="N", help="share the frames among N local Dask workers")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="or among the workers of this Dask scheduler")
     flow = command("flow", _flow, "particles to velocity")
     flow.add_argument("first", type=Path, help="a table with the columns x, y, z, or an .npy intensity volume")
     flow.add_argument("second", type=Path, help="the same, one time step later")
@@ -70,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     flow.add_argument("--unit", default="", help="the tables' unit of length, to label the results")
     for sub in (run, reconstruct, flow):
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-        sub.add_argument("--overwrite", action="store_true", help="replace results from other inputs or settings")
+        sub.add_argument("--overwrite", action="store_true", help="start afresh, instead of resuming or refusing")
         sub.add_argument("--device", default="cpu", metavar="D", help="cpu (the default), cuda, cuda:1, ...")
     for sub in (demo, run, reconstruct, flow):
         sub.add_argument(
@@ -174,6 +177,8 @@ def _run(args: argparse.Namespace) -> None:
         "flow": args.command == "run",
         "device": args.device,
         "overwrite": args.overwrite,
+        "workers": args.workers,
+        "scheduler": args.scheduler,
     }
     with _watching(args, settings) as callback:
         _tell(run(experiment, args.out, settings, callback=callback, **options), args.out)
@@ -256,6 +261,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"torchpiv: error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
-            print("\ntorchpiv: interrupted; finished results are kept", file=sys.stderr)
+            print("\ntorchpiv: interrupted; finished results are kept, and the same command resumes", file=sys.stderr)
             return 130
     return 0

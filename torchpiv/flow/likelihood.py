@@ -65,7 +65,7 @@ class PriorSearch:
 
     def __init__(self, compressibility: float = 0.0, length: float | None = None, noise: float | None = None) -> None:
         self.compressibility, self.length, self.noise = compressibility, length, noise
-        self._last: np.ndarray | None = None
+        self.last: np.ndarray | None = None
 
     def __call__(self, positions: Tensor, displacements: Tensor, samples: int, steps: int) -> Prior:
         """The best prior within `steps` quasi-Newton steps, judged on up to `samples` of the pairs."""
@@ -99,11 +99,11 @@ class PriorSearch:
         lengths = (self.length,) * 2 if self.length else (0.35 * spacing, max(extent, spacing))
         noises = (max(self.noise**2, _LEAST_NOISE * total),) * 2 if self.noise else (_LEAST_NOISE * total, 2 * total)
         bounds = np.log([lengths, (1e-6 * total, 10 * total), (1, math.e**4), (0.05, 5), *[noises] * 3])
-        if self._last is None:
+        if self.last is None:
             step = float((targets - values[neighbours[:, 0]]).square().mean(1).median()) + 1e-9 * total
-            self._last = np.log([0.7 * spacing, step, math.e, 1, *[step / 20] * 3])
-        start = self._last.copy()
+            self.last = np.log([0.7 * spacing, step, math.e, 1, *[step / 20] * 3])
+        start = self.last.copy()
         start[4:] = start[4:].clip(start[1] + math.log(1e-3))  # the loss is flat in a noise that is too small
         options = {"maxiter": steps, "eps": 1e-4, "ftol": 1e-4 / max(abs(loss(start.clip(*bounds.T))), 1)}
-        self._last = minimize(loss, start.clip(*bounds.T), method="L-BFGS-B", bounds=bounds, options=options).x
-        return build(self._last)
+        self.last = minimize(loss, start.clip(*bounds.T), method="L-BFGS-B", bounds=bounds, options=options).x
+        return build(self.last)

@@ -15,7 +15,7 @@ from torchpiv.flow.kriging import krige
 from torchpiv.flow.likelihood import NEIGHBOURS, PriorSearch, others, subsample
 from torchpiv.flow.matching import grow_pairs, liveliness
 from torchpiv.flow.prior import Prior
-from torchpiv.flow.seeds import seed_pairs
+from torchpiv.flow.seeds import carried_pairs, seed_pairs
 from torchpiv.flow.settings import PairSettings
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
@@ -25,22 +25,28 @@ _MIN_NODES = 40  # along the longest edge
 
 
 class Matcher:
-    """Pairs the particles of two frames, again whenever they change, and fits the field."""
+    """Pairs the particles of two frames, again whenever they change, and fits the field.
+
+    `guess`, if set, holds positions (M, 3) in the first frame and the steps expected of them. After a
+    pairing, `tracks` holds the second frame's paired particles, as indices, and the steps that brought them.
+    """
 
     def __init__(self, settings: PairSettings, callback: Callback) -> None:
         self.settings, self.callback = settings, callback
         self.search = PriorSearch(settings.compressibility, settings.smoothing_length, settings.displacement_noise)
         self.prior: Prior | None = None
+        self.guess: tuple[Tensor, Tensor] | None = None
 
     def match(self, first: Tensor, second: Tensor, patience: float = 5e-4) -> Pairs:
         """Pair positions `first` (N, 3) and `second`."""
         order = spatial_order(first)
         first, second = first.detach().double()[order], second.detach().double()
         reach = self.settings.max_displacement or math.inf
-        seeds = seed_pairs(first, second, reach)
+        seeds = carried_pairs(first, second, *self.guess) if self.guess else None
+        seeds = seed_pairs(first, second, reach) if seeds is None else seeds
         pairs, self.prior = grow_pairs(first, second, seeds, self.search, reach, self.callback, patience)
         self.pairs = Pairs(order[pairs.first], pairs.second, pairs.positions, pairs.displacements)
-        self.counts = len(first), len(second)
+        self.counts, self.tracks = (len(first), len(second)), (pairs.second, pairs.displacements)
         return self.pairs
 
     def fit(self, volume: Volume, dt: float) -> FlowEstimate:
@@ -57,7 +63,8 @@ class Matcher:
                 "unrelated, the motion is over about 8 particle spacings, or there are too few particles"
             )
             zero = volume.size.new_zeros((*shape, 3), dtype=torch.float32)
-            return FlowEstimate(FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0), pairs)
+            field = FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0)
+            return FlowEstimate(field, pairs, estimated={"grid_spacing": step})
         if settings.smoothing_length and settings.smoothing_length < spacing / 6:
             raise InputError(
                 f"smoothing_length {settings.smoothing_length:g} is far below what pairs {spacing:.3g} "

@@ -1,4 +1,4 @@
-"""The first pairs, found without any knowledge of the flow."""
+"""The first pairs, found without any knowledge of the flow, or from the pair of frames before."""
 
 import math
 
@@ -16,6 +16,7 @@ _STRAINS = (0.004, 0.012, 0.035, 0.09, 0.18)  # how far companions may stray, ov
 _LOST = 0.3  # the share of companions expected to have no partner
 _EVIDENCE = 4.0  # log-odds over chance, after allowing for the number of candidates
 _SEARCHES = ((8, 3000), (48, 2000), (300, 600), (2000, 200))  # candidates for each particle; particles tried
+_CLOSE = 0.12  # spacings, within which under 1% of guesses meet a particle by chance
 _ENOUGH = 0.2  # the share of tried particles that must find a partner before the range stops growing
 
 
@@ -39,6 +40,20 @@ def seed_pairs(first: Tensor, second: Tensor, reach: float = math.inf) -> Pairs:
         if best_share > _ENOUGH or candidates >= len(second):
             break
     return best
+
+
+def carried_pairs(first: Tensor, second: Tensor, origins: Tensor, steps: Tensor) -> Pairs | None:
+    """The pairs that particles at `origins` (M, 3) form if they repeat their `steps`; None unless most do.
+
+    Pairs picked by a smooth guess agree with each other even when they are chance, hence the high bar.
+    """
+    radius = _CLOSE * typical_spacing(second)
+    if not radius or len(origins) < 4:
+        return None
+    a, (b, misses) = nearest(origins, first, 1, radius)[0], nearest(origins + steps, second, 1, radius)
+    hits = ((a >= 0) & (b >= 0))[:, 0].nonzero()[:, 0]
+    hits = hits[claim(torch.cat([a, b], 1)[hits], misses[hits, 0])]
+    return Pairs.between(first, second, a[hits, 0], b[hits, 0]) if len(hits) > max(0.5 * len(origins), 4) else None
 
 
 def _vote(first: Tensor, second: Tensor, tried: Tensor, count: int, reach: float) -> Pairs:

@@ -14,9 +14,9 @@ _CHUNK = 1 << 20
 
 
 class Edges(NamedTuple):
-    """The voxels where a volume has a slope: `index` (P, 3) int16, and `values` (P, 4): intensity, then gradient."""
+    """The voxels where a volume has a slope: `where` (P, 3) int16, and `values` (P, 4): intensity, then gradient."""
 
-    index: Tensor
+    where: Tensor
     values: Tensor
 
 
@@ -51,10 +51,10 @@ def cell_sums(first: Tensor, second: Edges, steps: Tensor) -> Tensor:
     if fused(first):
         from torchpiv.kernels import windows as kernel
 
-        return kernel.cell_sums(first, second.index, second.values, steps)
+        return kernel.cell_sums(first, second.where, second.values, steps)
     last = steps.new_tensor(first.shape) - 1
     box, sums = Volume(0 * last, last), steps.new_zeros(steps.shape[:3].numel(), 10)
-    for index, values in zip(second.index.split(_CHUNK), second.values.split(_CHUNK), strict=True):
+    for index, values in zip(second.where.split(_CHUNK), second.values.split(_CHUNK), strict=True):
         at, gradient = index.to(steps.dtype), values[:, 1:]
         moved = interpolate(steps, box, at - interpolate(steps, box, at))
         difference = interpolate(first[..., None], box, at - moved) - values[:, :1]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -64,7 +65,12 @@ class Exposure:
     saturated: Tensor
     settings: ImageSettings
 
-    @property
+    @cached_property
+    def pixels(self) -> Tensor:
+        """(K,) how many pixels count."""
+        return torch.stack([image.numel() - image.isnan().count_nonzero() for image in self.images])
+
+    @cached_property
     def crowded(self) -> bool:
         """Whether the images are full of particles of about one brightness."""
         some = self.images[:, ::4]

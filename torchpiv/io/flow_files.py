@@ -1,5 +1,6 @@
 """Velocity fields as NetCDF-4."""
 
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,7 +26,8 @@ def write_flow(
     field = field.to("cpu")
     unit = field.volume.unit
     speed = f"{unit or 1}/s"
-    with atomic(path) as partial, h5netcdf.File(partial, "w") as file:
+    buffer = io.BytesIO()  # HDF5 does not survive a full disk
+    with h5netcdf.File(buffer, "w") as file:
         file.dimensions = dict(zip("xyz", field.shape, strict=True))
         for name, axis in zip("xyz", field.axes, strict=True):
             file.create_variable(name, (name,), data=axis.numpy()).attrs["units"] = unit or "1"
@@ -47,6 +49,8 @@ def write_flow(
             variable.attrs["long_name"] = "Lagrange multiplier of the incompressibility constraint"
         file.attrs.update(anchor=float(field.anchor), dt=float(field.dt), format_version=FORMAT_VERSION)
         file.attrs.update(torchpiv_version=__version__, settings=json.dumps(settings or {}))
+    with atomic(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
 
 
 def read_flow(path: Path | str) -> FlowField:

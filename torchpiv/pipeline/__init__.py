@@ -3,7 +3,7 @@
 from torchpiv.pipeline.calibration import calibrate
 from torchpiv.pipeline.jobs import run, run_flow
 from torchpiv.pipeline.pair import Measurement, measure
-from torchpiv.pipeline.recording import measure_sequence
+from torchpiv.pipeline.sequence import measure_sequence
 from torchpiv.pipeline.settings import Settings
 
 __all__ = ["Measurement", "Settings", "calibrate", "measure", "measure_sequence", "run", "run_flow"]

@@ -1,51 +1,27 @@
 """The jobs that go from files to files."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
-from torchpiv.errors import InputError, require_positive
-from torchpiv.flow import DenseSettings, FlowEstimate, estimate_flow, volume_flow
+from torchpiv.errors import InputError, require_count, require_positive
+from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
 from torchpiv.flow.settings import FlowSettings
 from torchpiv.io import Experiment, read_particles
+from torchpiv.io.atomic import WriteError
 from torchpiv.io.volumes import is_volume, read_volume
-from torchpiv.pipeline.recording import PairSolver, Recording, select_frames, select_pairs, usable_device
-from torchpiv.pipeline.results import Results
+from torchpiv.pipeline import provenance
+from torchpiv.pipeline.cluster import connect, distribute
+from torchpiv.pipeline.recording import Recording, select_frames, select_pairs, usable_device
+from torchpiv.pipeline.results import Results, open_results
+from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.pipeline.settings import Settings
+from torchpiv.pipeline.tasks import Outcome, collecting, perform
 from torchpiv.pipeline.timing import Stopwatch
-
-_SAMPLED = 1 << 16  # bytes of each input that go into the fingerprint
-
-
-def _fingerprint(files: Iterable[Path], *facts: object) -> str:
-    """A digest of the inputs that survives moving or copying them, and is quick for any length."""
-    digest = hashlib.sha256(repr(facts).encode())
-    for path in files:
-        try:
-            with path.open("rb") as file:
-                size = file.seek(0, 2)
-                file.seek(max(0, size - _SAMPLED) // 2)
-                digest.update(str(size).encode() + file.read(_SAMPLED))
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
-    return digest.hexdigest()[:16]
-
-
-def _identify(experiment: Experiment, step: int) -> str:
-    """The fingerprint of everything in an experiment that decides its results."""
-    cameras = [
-        [f"{x:.9g}" for value in camera.state_dict().values() for x in value.flatten().tolist()]
-        for camera in experiment.cameras
-    ]
-    layout = [([page for _, page in source.frames], source.crop) for source in experiment.sources]
-    files = [path for source in experiment.sources for path in dict.fromkeys(file for file, _ in source.frames)]
-    masks = [source.mask for source in experiment.sources if source.mask]
-    timing = experiment.dt, experiment.stride, experiment.double_frame, step
-    return _fingerprint([*files, *masks], experiment.volume, experiment.voxel, timing, cameras, layout)
 
 
 def run(
@@ -58,10 +34,13 @@ def run(
     device: Device = "cpu",
     overwrite: bool = False,
     callback: Callback = ignore,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> dict[str, Any]:
     """Process an experiment, write its results into the folder `out`, and return the summary.
 
-    A frame that cannot be used does not stop the others; an `InputError` at the end names it.
+    Results that `out` already holds for the same inputs and settings are kept, and only the rest is
+    computed. A frame that cannot be used does not stop the others; an `InputError` at the end names it.
 
     Args:
         experiment: From `load_experiment`.
@@ -70,29 +49,58 @@ def run(
         frames: Which positions of the sequence to use.
         flow: False finds only particles, each frame alone.
         device: Where to compute.
-        overwrite: Replace results that other inputs or settings left in `out`.
-        callback: Receives progress.
+        overwrite: Start afresh, and replace whatever results are in `out`.
+        callback: Receives progress; from workers it comes after each task, and without tensors.
+        workers: Run on this many local Dask workers, which share the cores.
+        scheduler: Run on the workers of the Dask scheduler at this address.
     """
-    tasks = select_pairs(experiment, frames) if flow else [(frame,) for frame in select_frames(experiment, frames)]
-    settings, stopwatch = settings or Settings().updated(experiment.overrides), Stopwatch(callback)
-    job = {"inputs": _identify(experiment, frames.step or 1), "settings": settings.describe()}
-    results = Results(Path(out), job, stopwatch, overwrite, str(experiment.path))
-    with results.noting_warnings():
-        recording = Recording(experiment, settings, device, stopwatch)
+    require_count(workers=workers)
+    if workers and scheduler is not None:
+        raise InputError("give either a number of workers or a scheduler, not both")
+    if scheduler is not None and not scheduler.strip():
+        raise InputError("the scheduler's address is empty; give one such as tcp://host:8786")
+    chosen: Sequence[tuple[int, ...]]
+    chosen = select_pairs(experiment, frames) if flow else [(frame,) for frame in select_frames(experiment, frames)]
+    settings = settings or Settings().updated(experiment.overrides)
+    job = {"inputs": provenance.of_experiment(experiment, frames.step or 1), "settings": settings.describe()}
+    with ExitStack() as stack:
+        results = stack.enter_context(open_results(Path(out), job, overwrite, str(experiment.path), experiment))
+        todo = [task for task in chosen if not results.has(task)]
+        if not todo:
+            return results.close()
+        remote = workers or scheduler is not None
+        client = stack.enter_context(connect(workers and min(workers, len(todo)), scheduler)) if remote else None
+        recording = _open_recording(experiment, settings, device, results, callback)
+        outcomes: Iterable[Outcome]
+        if client is None:
+            solver = PairSolver(recording)
+            outcomes = (perform(solver, results.task(task), callback) for task in todo)
+        else:
+            gridless = flow and isinstance(settings.flow, PairSettings) and not settings.flow.grid_spacing
+            outcomes = distribute(
+                client, recording, todo, results.task, lambda: not gridless or bool(results.summary["pairs"]), callback
+            )
+        try:
+            for done, outcome in enumerate(outcomes, len(chosen) - len(todo) + 1):
+                results.take(outcome)
+                callback(Event("sequence", done, len(chosen)))
+        except BaseException:
+            with suppress(WriteError):
+                results.flush()
+            raise
+        return results.close()
+
+
+def _open_recording(
+    experiment: Experiment, settings: Settings, device: Device, results: Results, callback: Callback
+) -> Recording:
+    stopwatch, notes = Stopwatch(callback), list[str]()
+    with collecting(notes):
+        recording = Recording(experiment, settings, device, stopwatch, results.setup(experiment))
+    results.warn(notes)
     results.describe_recording(recording)
-    solver, starts = PairSolver(recording), {task[0] for task in tasks}
-    for done, task in enumerate(tasks, 1):
-        with results.attempting(task):
-            if len(task) == 1:
-                results.add_particles(task[0], recording.start(task[0]).finish())
-            else:
-                found = solver(*task)
-                results.add_particles(task[0], found.first)
-                if task[1] not in starts or not (results.folder / f"particles_{task[1]:04d}.csv").exists():
-                    results.add_particles(task[1], found.second)
-                results.add_flow(found.frames, found.flow)
-        callback(Event("sequence", done, len(tasks)))
-    return results.close()
+    results.charge(stopwatch.seconds)
+    return recording
 
 
 def _flow_of_particles(
@@ -131,12 +139,18 @@ def run_flow(
     require_positive(dt=dt)
     settings, stopwatch, paths = settings or Settings(), Stopwatch(callback), (Path(first), Path(second))
     solve = _flow_of_volumes if any(is_volume(path) for path in paths) else _flow_of_particles
-    job = {"inputs": _fingerprint(paths, dt, unit), "settings": {"flow": settings.describe()["flow"]}}
-    results = Results(Path(out), job, stopwatch, overwrite, f"{first} to {second}")
-    results.summary |= {"unit": unit, "dt": dt, "frame_period": dt}
-    stopwatch.lap("setup")
-    with results.noting_warnings():
-        flow = solve(paths, dt, unit, settings.flow, usable_device(device), stopwatch)
-    stopwatch(Event("result", 1, 1, flow=flow.field))
-    results.add_flow((0, 1), flow)
-    return results.close()
+    described = {"flow": settings.describe()["flow"]}
+    job = {"inputs": provenance.digest(provenance.of_files(paths), float(dt), unit), "settings": described}
+    with open_results(Path(out), job, overwrite, f"{first} to {second}") as results:
+        if not results.has((0, 1)):
+            results.summary |= {"unit": unit, "dt": dt, "frame_period": dt}
+            outcome = Outcome(results.task((0, 1)))
+            stopwatch.lap("setup")
+            with collecting(outcome.warnings):
+                flow = solve(paths, dt, unit, settings.flow, usable_device(device), stopwatch)
+            stopwatch(Event("result", 1, 1, flow=flow.field))
+            outcome.add_flow((0, 1), flow, described)
+            stopwatch.lap("writing")
+            outcome.seconds = stopwatch.seconds
+            results.take(outcome, label=False)
+        return results.close()

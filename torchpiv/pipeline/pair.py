@@ -36,11 +36,16 @@ class Measurement:
         return self.flow.field
 
 
-def solve_pair(first: Loop, second: Loop, dt: float, settings: Settings, callback: Callback) -> Measurement:
-    """Finish both frames' reconstructions, jointly if the method allows, and find the flow."""
+def solve_pair(
+    first: Loop, second: Loop, dt: float, settings: Settings, callback: Callback, matcher: Matcher | None = None
+) -> Measurement:
+    """Finish both frames' reconstructions, jointly if the method allows, and find the flow.
+
+    A `matcher` brings what is known from the pair before.
+    """
     volume, flow = first.rig.volume, settings.flow
     if isinstance(first, AdaptiveLoop) and isinstance(second, AdaptiveLoop) and isinstance(flow, PairSettings):
-        matcher = Matcher(flow, callback)
+        matcher = matcher or Matcher(flow, callback)
         a, b = refine_jointly(first, second, matcher)
         estimate = matcher.fit(volume, dt)
     else:

@@ -1,24 +1,20 @@
 """An experiment's frames, ready to be reconstructed."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
-from itertools import starmap
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchpiv.cameras import Rig
+from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Event
 from torchpiv.core.checks import Device
-from torchpiv.core.events import ignore
 from torchpiv.errors import InputError
 from torchpiv.flow import PairSettings
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.io import Experiment
-from torchpiv.pipeline.pair import Measurement, solve_pair
+from torchpiv.pipeline import provenance
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.methods import calibrates, start_loop
@@ -26,7 +22,20 @@ from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calib
 
 T = TypeVar("T")
 _BACKGROUND_FRAMES, _CALIBRATION_FRAMES = 9, 5
-_KEPT = 4  # frames ahead that stay in memory, for a stride
+
+
+class Setup(NamedTuple):
+    """What was settled for a whole recording, so that a worker or a resumed run does the same.
+
+    Attributes:
+        shapes: Rows and columns of each camera's images.
+        background_frames: Those that the static backgrounds come from; none if there are none.
+        cameras: After self-calibration, or None if that is still to do.
+    """
+
+    shapes: Sequence[Sequence[int]]
+    background_frames: Sequence[int]
+    cameras: Sequence[Camera] | None
 
 
 def usable_device(device: Device) -> torch.device:
@@ -43,32 +52,59 @@ def _spread(count: int, most: int) -> list[int]:
 
 
 class Recording:
-    """What all frames of an experiment share: the static backgrounds and the calibrated rig."""
+    """What all frames of an experiment share: the static backgrounds and the calibrated rig.
 
-    def __init__(self, experiment: Experiment, settings: Settings, device: Device, callback: Callback) -> None:
+    `marks` holds the provenance of each frame that has been read.
+    """
+
+    def __init__(
+        self, experiment: Experiment, settings: Settings, device: Device, callback: Callback, setup: Setup | None = None
+    ) -> None:
         self.experiment, self.settings, self.callback = experiment, settings, callback
         self.device = usable_device(device)
-        self.shapes: dict[int, tuple[int, ...]] = {}
+        self.shapes = {k: tuple(shape) for k, shape in enumerate(setup.shapes)} if setup else {}
+        self.marks: dict[int, str] = {}
         self._prepared: dict[int, Exposure] = {}
-        count = len(experiment) if len(experiment) > 2 and settings.images.background is None else 1
-        self.static = [self._static(k, _spread(count, _BACKGROUND_FRAMES)) for k in range(len(experiment.cameras))]
+        frames = setup.background_frames if setup else self._sound_frames()
+        self.static = [static_background([self._image(k, f).to(self.device) for f in frames]) for k in self.shapes]
+        self.background_frames = list(frames) if any(static is not None for static in self.static) else []
+        self.rig = self._rig()
+        callback(Event("setup", 1, 1))
+        self.calibration: SelfCalibration | None = None
+        if setup and setup.cameras is not None:
+            self.rig = Rig(setup.cameras, self.rig.volume, self.rig.shapes, self.rig.voxel)
+        elif calibrates(settings.particles):
+            self.calibration = self._calibrate()
+            self.rig = self.calibration.rig
+
+    @property
+    def setup(self) -> Setup:
+        """See `Setup`."""
+        cameras = [camera for camera in self.rig.cameras if isinstance(camera, Camera)]
+        return Setup(self.rig.shapes, self.background_frames, cameras)
+
+    def _sound_frames(self) -> list[int]:
+        """The readable frames among those to take a background from. Reading them settles the shapes."""
+
+        def read(frame: int) -> int:
+            self._read(frame)
+            return frame
+
+        sound = self._usable(read, _spread(len(self.experiment), _BACKGROUND_FRAMES))
+        return list(sound) if len(self.experiment) > 2 and self.settings.images.background is None else [next(sound)]
+
+    def _rig(self) -> Rig:
+        experiment, flow = self.experiment, self.settings.flow
         try:
-            self.rig = Rig(
-                experiment.cameras,
-                experiment.volume.to(self.device),
-                list(self.shapes.values()),
-                experiment.voxel,
-            )
-            flow = settings.flow
+            volume = experiment.volume.to(self.device)
+            rig = Rig(experiment.cameras, volume, list(self.shapes.values()), experiment.voxel)
             if isinstance(flow, PairSettings):  # refuse an oversized grid before the work, not after it
-                self.rig.volume.grid_shape(flow.grid_spacing or float(self.rig.volume.size.max()))
+                volume.grid_shape(flow.grid_spacing or float(volume.size.max()))
             else:
-                self.rig.volume.grid_shape(flow.grid_step * (flow.voxel or self.rig.voxel))
+                volume.grid_shape(flow.grid_step * (flow.voxel or rig.voxel))
         except InputError as error:
             raise InputError(f"{experiment.path}: {error}") from error
-        callback(Event("setup", 1, 1))
-        self.calibration = self._calibrate() if calibrates(settings.particles) else None
-        self.rig = self.calibration.rig if self.calibration else self.rig
+        return rig
 
     def _usable(self, read: Callable[[int], T], frames: list[int]) -> Iterator[T]:
         """What `read` makes of each of `frames` that is sound. A bad one is reported when its own turn comes."""
@@ -80,10 +116,6 @@ class Recording:
                 failures.append(error)
         if len(failures) == len(frames):
             raise failures[0]
-
-    def _static(self, camera: int, frames: list[int]) -> Tensor | None:
-        frames = frames if len(frames) > 1 else list(range(min(len(self.experiment), 2)))
-        return static_background(list(self._usable(partial(self._image, camera), frames)))
 
     def _calibrate(self) -> SelfCalibration:
         exposures = []
@@ -100,45 +132,27 @@ class Recording:
                 f"{self.experiment.file(camera, frame)}: has {tuple(image.shape)} rows and columns, but this "
                 f"camera's first image has {self.shapes[camera]}; narrow its `images` pattern"
             )
-        return image.to(self.device)
+        return image
+
+    def _read(self, frame: int) -> list[Tensor]:
+        stamp = provenance.stamp(self.experiment, frame)
+        images = [self._image(k, frame) for k in range(len(self.experiment.cameras))]
+        self.marks[frame] = f"{stamp} {provenance.of_pixels(images)}"
+        return images
 
     def _prepare(self, frame: int) -> Exposure:
         if frame not in self._prepared:
-            images = [self._image(k, frame) for k in range(len(self.static))]
+            images = [image.to(self.device) for image in self._read(frame)]
             names = [str(self.experiment.file(k, frame)) for k in range(len(images))]
             self._prepared[frame] = prepare(images, self.settings.images, self.static, names)
             self.callback(Event("images", 1, 1, {"frame": frame}))
         return self._prepared[frame]
 
-    def start(self, frame: int) -> Loop:
-        """A frame's reconstruction, before its first round."""
-        exposure = self._prepare(frame)
-        del self._prepared[frame]
+    def start(self, frame: int, exposure: Exposure | None = None) -> Loop:
+        """A frame's reconstruction, before its first round. Its `exposure` is prepared unless it is given."""
+        exposure = exposure or self._prepare(frame)
+        self._prepared.pop(frame, None)
         return start_loop(self.rig, exposure, self.settings.particles, None, self.callback)
-
-
-class PairSolver:
-    """Solves pairs of a recording in turn. A frame in two of them is reconstructed once; all share one grid."""
-
-    def __init__(self, recording: Recording, grid_spacing: float | None = None) -> None:
-        self.recording, self.grid_spacing = recording, grid_spacing
-        self._loops: dict[int, Loop] = {}
-
-    def __call__(self, first: int, second: int) -> Measurement:
-        """The flow between two frames."""
-        recording, settings = self.recording, self.recording.settings
-        a = self._loops.get(first) or recording.start(first)
-        self._loops = {frame: loop for frame, loop in self._loops.items() if first < frame <= first + _KEPT}
-        b = self._loops[second] = recording.start(second)
-        if isinstance(settings.flow, PairSettings):
-            settings = replace(
-                settings,
-                flow=replace(settings.flow, grid_spacing=settings.flow.grid_spacing or self.grid_spacing),
-            )
-        found = solve_pair(a, b, recording.experiment.interval(first, second), settings, recording.callback)
-        if isinstance(spacing := found.flow.estimated.get("grid_spacing"), float):
-            self.grid_spacing = spacing
-        return replace(found, frames=(first, second))
 
 
 def select_frames(experiment: Experiment, frames: slice) -> range:
@@ -160,19 +174,3 @@ def select_pairs(experiment: Experiment, frames: slice) -> list[tuple[int, int]]
         f"{experiment.path}: the {len(chosen)} chosen of its {len(experiment)} frames hold no pair; choose "
         "more, or find the particles of single frames with `reconstruct`"
     )
-
-
-def measure_sequence(
-    experiment: Experiment,
-    settings: Settings | None = None,
-    frames: slice = slice(None),
-    device: Device = "cpu",
-    callback: Callback = ignore,
-) -> Iterator[Measurement]:
-    """The velocity field of each pair of frames, computed as it is asked for.
-
-    `settings` are by default those of the default method with the experiment's own tables applied.
-    """
-    pairs = select_pairs(experiment, frames)
-    settings = settings or Settings().updated(experiment.overrides)
-    return starmap(PairSolver(Recording(experiment, settings, device, callback)), pairs)

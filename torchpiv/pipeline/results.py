@@ -1,176 +1,252 @@
-"""A folder of results and its `summary.json`."""
+"""A folder of results and its `summary.json`.
+
+Only the run that holds the folder's lock puts files into it. Tasks write into `.work`, and a result counts
+once the summary lists it, so a run can be killed at any moment.
+"""
 
 import json
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import shutil
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from torchpiv.errors import InputError, QualityWarning
-from torchpiv.flow import FlowEstimate
-from torchpiv.io import write_camera, write_flow, write_pairs, write_particles
-from torchpiv.io.atomic import WriteError, atomic
+from filelock import FileLock, Timeout
+
+from torchpiv.errors import InputError, doubt
+from torchpiv.io import Experiment, read_camera, write_camera
+from torchpiv.io.atomic import atomic, writing
 from torchpiv.io.camera_files import is_built_in
 from torchpiv.io.flow_files import FORMAT_VERSION
-from torchpiv.pipeline.recording import Recording
-from torchpiv.pipeline.timing import Stopwatch
-from torchpiv.reconstruction import Reconstruction
+from torchpiv.pipeline import provenance
+from torchpiv.pipeline.recording import Recording, Setup
+from torchpiv.pipeline.tasks import Outcome, Task, handover_name
 from torchpiv.report.page import Report
 from torchpiv.version import __version__
 
-_PATTERNS = (
-    "particles_[0-9]*.csv",
-    "pairs_[0-9]*.csv",
-    "flow_[0-9]*.nc",
-    "summary.json",
-    "report.html",
-    "corrected_cam[0-9]*.json",
-)
+_PATTERNS = ("particles_[0-9]*.csv", "pairs_[0-9]*.csv", "flow_[0-9]*.nc", "corrected_cam[0-9]*.json", "report.html")
+_SAVING = 0.03  # the most that rewriting a long summary may take of the time
+
+
+@contextmanager
+def open_results(
+    folder: Path, job: Mapping[str, Any], overwrite: bool, title: str, experiment: Experiment | None = None
+) -> Iterator["Results"]:
+    """The `Results` in `folder`, locked against other runs."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise InputError(f"{folder}: another run is writing there; wait for it, or choose another --out") from error
+    try:
+        yield Results(folder, job, overwrite, title, experiment)
+    finally:
+        lock.release()
 
 
 class Results:
-    """Writes each result as it arrives, and keeps the summary up to date.
+    """Takes in each task's outcome, and keeps the summary up to date.
 
     Args:
         folder: Where.
-        job: The inputs and settings. Results of another job are never mixed in or silently replaced.
-        stopwatch: The source of the timings.
-        overwrite: Delete another job's results instead of refusing.
+        job: The inputs and settings. Results of the same job are resumed; others are never mixed in or
+            silently replaced.
+        overwrite: Start afresh, whatever is there.
         title: Names the inputs in the report.
+        experiment: Its images must be those that earlier results came from.
     """
 
-    def __init__(self, folder: Path, job: Mapping[str, Any], stopwatch: Stopwatch, overwrite: bool, title: str) -> None:
-        self.folder, self.stopwatch, self.report = folder, stopwatch, Report(title)
-        self.failures: list[str] = []
+    def __init__(
+        self, folder: Path, job: Mapping[str, Any], overwrite: bool, title: str, experiment: Experiment | None
+    ) -> None:
+        self.folder, self.work, self.report = folder, folder.absolute() / ".work", Report(title)
         self.summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "torchpiv_version": __version__}
-        self.summary |= json.loads(json.dumps(job)) | {"frames": {}, "pairs": {}, "warnings": []}
+        self.summary |= json.loads(json.dumps(job)) | {"frames": {}, "pairs": {}, "images": {}, "warnings": []}
         self._stale = [path for pattern in _PATTERNS for path in folder.glob(pattern)]
-        earlier = self._earlier()
-        if self._stale and all(earlier.get(key) == self.summary[key] for key in job) and not overwrite:
-            self.summary |= {key: earlier[key] for key in ("frames", "pairs", "warnings")}
-            self._stale = []
-        if self._stale and not overwrite:
+        resumed = bool(self._stale or (folder / "summary.json").exists()) and not overwrite
+        if resumed:
+            self._resume(job, experiment)
+        self.summary["failures"] = []
+        self.seconds: dict[str, float] = self.summary.get("seconds", {}).copy()
+        self._counted = self._due = time.perf_counter()
+        self._claimed, self._spent = resumed, list[Path]()
+        self._cameras: dict[str, Any] = {}
+        for path in [*self.work.glob("task-*"), *folder.glob(".partial-*")]:  # of a run that was killed
+            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
+        with atomic(self.work / "probe") as probe:  # fail before the work, not after it
+            probe.write_text("\n")
+
+    def _resume(self, job: Mapping[str, Any], experiment: Experiment | None) -> None:
+        try:
+            earlier = dict(json.loads((self.folder / "summary.json").read_text(encoding="utf-8")))
+            same = all(earlier[key] == self.summary[key] for key in job)
+            same &= all(type(earlier[key]) is type(value) for key, value in self.summary.items())
+            changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            same, changed = False, None
+        if not same or changed is not None:
+            cause = f" (the images of frame {changed} have changed)" if same else ""
             raise InputError(
-                f"{folder}: holds results from other inputs or settings; choose another folder, or replace "
-                "them with --overwrite"
+                f"{self.folder}: holds results from other inputs or settings{cause}; choose another folder, or "
+                "replace them with --overwrite"
             )
-        with atomic(folder / ".probe") as probe:  # fail before the work, not after it
-            probe.touch()
-        (folder / ".probe").unlink()
+        self.summary, self._stale = earlier, []
+        with suppress(OSError, ValueError):
+            self.report.restore((self.folder / "report.html").read_text(encoding="utf-8"))
+        if notes := earlier["warnings"]:
+            doubt(f"the results that are kept have {len(notes)} warnings in summary.json; the first is: {notes[0]}")
 
-    def _earlier(self) -> dict[str, Any]:
-        try:
-            return dict(json.loads((self.folder / "summary.json").read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
-            return {}
+    def has(self, frames: tuple[int, ...]) -> bool:
+        """Whether a frame's or a pair's results are all there."""
+        names = [f"{frame:04d}" for frame in frames]
+        files = [f"particles_{name}.csv" for name in names if self.summary["frames"]]  # `flow` writes none
+        if len(frames) == 1:
+            entry = self.summary["frames"].get(names[0])
+        elif entry := self.summary["pairs"].get(names[0]):
+            files += [f"flow_{names[0]}.nc", *[f"pairs_{names[0]}.csv"] * ("pairs" in entry)]
+        return bool(entry) and all((self.folder / name).exists() for name in files)
 
-    def _path(self, name: str) -> Path:
-        """Where to write. Old results go only now that there is something to replace them with."""
-        if self._stale:
-            for path in self._stale:
-                path.unlink(missing_ok=True)
-            self._stale = []
-        return self.folder / name
-
-    @contextmanager
-    def noting_warnings(self, where: str = "") -> Iterator[None]:
-        """Keep the block's quality warnings for the summary, and issue them again with `where`."""
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", QualityWarning)
-                yield
-        finally:
-            for warning in caught:
-                if issubclass(warning.category, QualityWarning):
-                    message = f"{where}: {warning.message}" if where else str(warning.message)
-                    if message not in self.summary["warnings"]:
-                        self.summary["warnings"].append(message)
-                    warnings.warn(message, QualityWarning, stacklevel=3)
-                else:
-                    warnings.warn(warning.message, stacklevel=3)
-
-    @contextmanager
-    def attempting(self, frames: tuple[int, ...]) -> Iterator[None]:
-        """As `noting_warnings`; and if the frames' files are unusable, note that and go on."""
-        where = f"frame {frames[0]}" if len(frames) == 1 else f"frames {frames[0]} and {frames[1]}"
-        try:
-            with self.noting_warnings(where):
-                yield
-        except WriteError:
-            raise
-        except InputError as error:
-            self.failures.append(f"{where}: {error}")
+    def setup(self, experiment: Experiment) -> Setup | None:
+        """What an earlier run settled for the whole recording."""
+        if not self.summary["frames"]:
+            return None
+        cameras, calibration = experiment.cameras, self.summary.get("self_calibration", {})
+        setup = Setup(self.summary["image_shapes"], self.summary["background_frames"], None)
+        if calibration.get("corrected"):
+            try:
+                cameras = [read_camera(self.folder / f"corrected_cam{k}.json") for k in range(1, len(cameras) + 1)]
+            except InputError:
+                return setup
+            if provenance.of_cameras(cameras) != calibration["cameras"]:
+                return setup
+        return setup._replace(cameras=cameras)
 
     def describe_recording(self, recording: Recording) -> None:
-        """Note what all frames share, and write the cameras if they were corrected."""
-        experiment, calibration = recording.experiment, recording.calibration
+        """Note what all frames share."""
+        experiment, calibration, setup = recording.experiment, recording.calibration, recording.setup
         self.summary |= {"unit": experiment.volume.unit, "dt": experiment.dt, "voxel": recording.rig.voxel}
         self.summary["frame_period"] = None if experiment.double_frame else experiment.dt / experiment.stride
         self.summary["static_background"] = [static is not None for static in recording.static]
+        self.summary["image_shapes"] = [list(shape) for shape in setup.shapes]
+        self.summary["background_frames"] = setup.background_frames
+        self._mark({frame: recording.marks[frame] for frame in setup.background_frames if frame in recording.marks})
         if calibration is None:
             return
         self.report.show_calibration(calibration)
         self.summary["self_calibration"] = {
             "corrected": calibration.corrected,
             "shifts": calibration.shifts.tolist(),
+            "cameras": provenance.of_cameras(calibration.rig.cameras),
         }
         if calibration.corrected:
-            self.save()
-            for k, camera in enumerate(calibration.rig.cameras, 1):
-                if is_built_in(camera):
-                    write_camera(self._path(f"corrected_cam{k}.json"), camera)
+            cameras = enumerate(calibration.rig.cameras, 1)
+            self._cameras = {f"corrected_cam{k}.json": camera for k, camera in cameras if is_built_in(camera)}
+
+    def _mark(self, marks: Mapping[int, str]) -> None:
+        self.summary["images"] |= {f"{frame:04d}": mark for frame, mark in marks.items()}
+
+    def warn(self, messages: Sequence[str], where: str = "") -> None:
+        """Issue warnings, and keep them for the summary."""
+        for message in (f"{where}: {text}" if where else text for text in messages):
+            if message not in self.summary["warnings"]:
+                self.summary["warnings"].append(message)
+            doubt(message)
+
+    def charge(self, seconds: Mapping[str, float]) -> None:
+        """Add to the time of stages."""
+        self.seconds |= {stage: self.seconds.get(stage, 0.0) + value for stage, value in seconds.items()}
+
+    def task(self, frames: tuple[int, ...]) -> Task:
+        """The task for a frame or a pair, as things stand."""
+        spacing = next((entry.get("grid_spacing") for entry in self.summary["pairs"].values()), None)
+        handover = self.work / (handover_name(frames[0]) if self._claimed else "none")
+        pictures = ("flow" if len(frames) == 2 else "images") not in self.report.sections
+        return Task(frames, self.work / f"task-{uuid.uuid4().hex}", handover, spacing, pictures)
+
+    def _claim(self) -> None:
+        """Make the folder this job's. Old results go only now that there is something to replace them with."""
+        if not self._claimed:
+            for path in [*self._stale, *self.work.glob("handover_*")]:
+                path.unlink(missing_ok=True)
+            self._save()
+            self._claimed = True
+        while self._cameras:
+            name, camera = self._cameras.popitem()
+            write_camera(self.folder / name, camera)
+
+    def take(self, outcome: Outcome, label: bool = True) -> None:
+        """Move a task's files into place. With `label`, its warnings name its frames."""
+        task, summary = outcome.task, self.summary
+        where = f"frame {task.frames[0]}" if len(task.frames) == 1 else "frames {} and {}".format(*task.frames)
+        self.charge(outcome.seconds)
+        if outcome.failure:
+            summary["failures"].append(f"{where}: {outcome.failure}")
+        else:
+            with writing(self.folder):
+                self._claim()
+                if outcome.report.sections:
+                    self.report.sections = outcome.report.sections | self.report.sections
+                    self._show()
+                self._move(outcome)
+            summary["frames"] |= outcome.frames
+            summary["pairs"] |= outcome.pairs
+            self._mark(outcome.marks)
+            self._spent.append(task.handover)
+        shutil.rmtree(task.staging, ignore_errors=True)
+        self.warn(outcome.warnings, where if label else "")
+        if self._claimed and time.perf_counter() >= self._due:
+            self._save()
+
+    def _move(self, outcome: Outcome) -> None:
+        staging, last = outcome.task.staging, f"{outcome.task.frames[-1]:04d}"
+        if not staging.is_dir():
+            raise InputError(f"{self.folder}: a worker's files did not arrive; all machines must share this folder")
+        # A frame's particles are those of the pair that starts there, whichever finishes first.
+        if outcome.pairs and last in self.summary["pairs"] and (self.folder / f"particles_{last}.csv").exists():
+            (staging / f"particles_{last}.csv").unlink()
+            del outcome.frames[last]
+        for path in sorted(staging.glob("[!.]*")):
+            path.replace((self.work if path.suffix == ".npz" else self.folder) / path.name)
+
+    def _tidy(self) -> None:
+        now = time.perf_counter()
+        self.charge({"total": now - self._counted})
+        self._counted = now
+        self.summary["seconds"] = {stage: round(value, 3) for stage, value in self.seconds.items()}
+        for key in ("frames", "pairs", "images"):
+            self.summary[key] = dict(sorted(self.summary[key].items(), key=lambda item: int(item[0])))
+
+    def _save(self) -> None:
+        self._tidy()
+        with atomic(self.folder / "summary.json") as partial:
+            partial.write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")
+        while self._spent:
+            self._spent.pop().unlink(missing_ok=True)
+        self._due = self._counted + (time.perf_counter() - self._counted) / _SAVING
+
+    def _show(self) -> None:
+        self._tidy()
+        with atomic(self.folder / "report.html") as partial:
+            partial.write_text(self.report.render(self.summary), encoding="utf-8", errors="replace")
+
+    def flush(self) -> None:
+        """Write the summary and the report, if there are results."""
+        if self._claimed:
+            self._save()
+            self._show()
 
     def close(self) -> dict[str, Any]:
-        """Write the report and return the summary; raise if a frame failed."""
-        self.summary["failures"] = self.failures
-        if self.summary["frames"] or self.summary["pairs"]:
-            self.save()
-            with atomic(self._path("report.html")) as partial:
-                partial.write_text(self.report.render(self.summary), encoding="utf-8", errors="replace")
-        if self.failures:
-            more = f"\n... and {len(self.failures) - 5} more; see summary.json" if len(self.failures) > 5 else ""
+        """Finish the folder and return the summary; raise if a frame failed."""
+        self.flush()
+        failures = self.summary["failures"]
+        if self._claimed or not self._stale:  # otherwise the handovers are another job's
+            shutil.rmtree(self.work, ignore_errors=True)
+        if failures:
+            more = f"\n... and {len(failures) - 5} more; see summary.json" if len(failures) > 5 else ""
             kept = f"\nThe other results are in {self.folder}." if self.summary["frames"] else ""
-            raise InputError("\n".join(self.failures[:5]) + more + kept)
+            raise InputError("\n".join(failures[:5]) + more + kept)
         return self.summary
-
-    def add_particles(self, frame: int, found: Reconstruction) -> None:
-        """Write one frame's particles."""
-        write_particles(self._path(f"particles_{frame:04d}.csv"), found.particles)
-        self.report.show_frame(frame, found)
-        exposure = found.exposure
-        pixels = int((~exposure.images.isnan()).sum()) / len(exposure.images)
-        self.summary["frames"][f"{frame:04d}"] = {
-            "particles": len(found.particles),
-            "particles_per_pixel": len(found.particles) / pixels,
-            "rounds": found.rounds,
-            "modelled": found.modelled,
-            "unexplained": found.unexplained,
-            "blob_width": found.widths.tolist(),
-            "intensity_scale": exposure.scales.tolist(),
-            "noise": (exposure.noise * exposure.scales).tolist(),
-            "background": exposure.backgrounds.tolist(),
-        }
-        self.save()
-
-    def add_flow(self, frames: tuple[int, int], flow: FlowEstimate) -> None:
-        """Write one pair's field, and its pairs if the method has any."""
-        field, frame = flow.field, frames[0]
-        self.report.show_flow(frames, field)
-        write_flow(self._path(f"flow_{frame:04d}.nc"), field, self.summary["settings"], flow.multiplier)
-        entry: dict[str, Any] = {"grid": field.shape, "mean_speed": float(field.velocity.norm(dim=3).mean())}
-        if field.support is not None:
-            entry["supported_share"] = int(field.support.count_nonzero()) / field.support.numel()
-        if flow.pairs is not None:
-            write_pairs(self._path(f"pairs_{frame:04d}.csv"), flow.pairs, field.dt)
-            entry |= {"pairs": len(flow.pairs), "held_out_error": flow.held_out_error}
-        self.summary["pairs"][f"{frame:04d}"] = {"frames": frames} | entry | flow.estimated
-        self.save()
-
-    def save(self) -> None:
-        """Write the summary."""
-        self.stopwatch.lap("writing")
-        seconds = dict(self.stopwatch.seconds, total=sum(self.stopwatch.seconds.values()))
-        self.summary["seconds"] = {stage: round(value, 3) for stage, value in seconds.items()}
-        with atomic(self._path("summary.json")) as partial:
-            partial.write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")

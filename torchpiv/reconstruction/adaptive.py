@@ -1,6 +1,7 @@
 """The default reconstruction: iterative particle reconstruction that sets its own thresholds."""
 
 import math
+from collections.abc import Mapping
 
 from torch import Tensor, nn
 
@@ -29,6 +30,7 @@ _FIRST_SHARE = 0.6  # of its dimmest peak that a candidate starts with, as rival
 _SPARSE = 0.006  # peaks per pixel below which a match that lacks one view is rarely chance
 _DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
 _UNMODELLED = {1: 0.8, 3: 0.5}  # blobs that leave this much unexplained after so many rounds do not fit
+_FORESEEN = 0.5  # a prediction that leaves more than this unexplained is dropped
 _PATIENCE = 3  # rounds without progress
 
 
@@ -50,6 +52,7 @@ class AdaptiveLoop(Loop):
         self.settings, self.width = settings, float(exposure.widths.mean())
         self.history: list[tuple[float, int]] = []
         self.converged, self.spare, self.region = False, 0, Region(rig)
+        self.head_start = 0  # rounds that a prediction stood in for
         super().__init__(rig, exposure, blobs, callback)
         self.masked = None
         if (self.pixels < rig.limits.prod(1)).any():  # a peak cannot be placed next to a mask either
@@ -85,6 +88,49 @@ class AdaptiveLoop(Loop):
             if self.unexplained > _UNMODELLED.get(self.rounds, math.inf):
                 self._match_instead()
 
+    def state(self) -> dict[str, Tensor]:
+        """All that the rounds so far have found, for `restore` and `follow`."""
+        counters = self.rounds, self.head_start, self.proposed, self.spare, self.converged, self.modelled
+        return {
+            "positions": self.particles.positions,
+            "intensities": self.particles.intensities,
+            "margins": self.region.margins,
+            "counters": self.region.margins.new_tensor(counters),
+            "history": self.region.margins.new_tensor(self.history),
+        } | {f"blobs.{name}": value for name, value in self.energy.blobs.state_dict().items()}
+
+    def _adopt(self, particles: Particles, state: Mapping[str, Tensor]) -> None:
+        prefix = "blobs."
+        self.energy.blobs.load_state_dict({k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)})
+        self.particles, self.region.margins = particles, state["margins"]
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        """Go on from the `state` of an earlier loop on the same images."""
+        self._adopt(Particles(state["positions"], state["intensities"]), state)
+        self.rounds, self.head_start, self.proposed, self.spare, converged, modelled = state["counters"].long().tolist()
+        self.converged, self.modelled = bool(converged), bool(modelled)
+        self.history = [(left, int(count)) for left, count in state["history"].tolist()]
+        if self.modelled and not self.converged:  # further rounds need the images as the last one left them
+            raise_saturated(self.energy, self.particles, self.exposure.saturated)
+            if self.exposure.settings.background is None:
+                refit_background(self.energy, self.particles)
+        self.measure()
+
+    def follow(self, predicted: Particles, state: Mapping[str, Tensor]) -> bool:
+        """Start from `predicted` particles and the optics of another frame's `state`, if they fit the images."""
+        own = {name: value.clone() for name, value in self.state().items()}
+        self._adopt(predicted, state)
+        self.measure()
+        fits = self.unexplained < _FORESEEN
+        if fits:
+            self.head_start = 2
+            self.absorb(predicted[:0])
+            self.converged = False  # only a search of the residuals can tell
+        else:
+            self._adopt(predicted[:0], own)
+            self.measure()
+        return fits
+
     def _match_instead(self) -> None:
         """Fall back on matched peaks: blobs that explain so little cannot tell ghosts from particles."""
         self.particles = match_peaks(self.rig, clear_peaks(self.exposure), self.settings.tolerance)
@@ -99,7 +145,7 @@ class AdaptiveLoop(Loop):
         thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(_PEAK * self.level * response)
         peaks = find_peaks(self.energy.residuals(particles.positions, particles.intensities, a), thresholds)
         crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
-        self.spare |= int(len(rig) > 3 and crowding < _SPARSE and self.rounds > 1)
+        self.spare |= int(len(rig) > 3 and crowding < _SPARSE and self.rounds + self.head_start > 1)
         tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
         pixels = [view.pixels for view in peaks]
         candidates = triangulate(
@@ -128,7 +174,7 @@ class AdaptiveLoop(Loop):
         particles = particles[particles.intensities > self._cut()]
         if len(particles):
             views = consult_views(self.energy, particles)
-            if self.rounds >= 2 and isinstance(self.energy.blobs, GaussianBlobs):
+            if self.rounds + self.head_start >= 2 and isinstance(self.energy.blobs, GaussianBlobs):
                 refit_blobs(self.energy.blobs, particles, views, self.exposure.settings.blob_width is None)
             particles = particles[supported(particles, views, self.spare)]
         self.particles = particles

@@ -53,7 +53,7 @@ class Loop:
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
         self.rounds = self.proposed = 0
         self.modelled = True
-        self.pixels = (~exposure.images.isnan()).sum((1, 2))
+        self.pixels = exposure.pixels
         self._noise_energy = float((self.pixels * exposure.noise**2).sum())
         self._signal = 0.0
         self.measure()

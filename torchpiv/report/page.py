@@ -1,5 +1,6 @@
 """`report.html`: one self-contained page that says how far a run can be trusted."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
@@ -12,6 +13,7 @@ from torchpiv.reconstruction import Reconstruction, SelfCalibration
 from torchpiv.report.figures import DIVERGING, GREY, SEQUENTIAL, picture, scatter
 
 _CROP, _OVERVIEW, _ROWS = (90, 120), 400, 200
+_ORDER = "flow", "particles", "calibration", "images"
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1100px;margin:2em auto;padding:0 1em}
 h1{margin-bottom:0}h2{border-bottom:1px solid #ddd;margin-top:1.8em}p,li{overflow-wrap:anywhere}
@@ -50,6 +52,10 @@ class Report:
     def __init__(self, title: str) -> None:
         self.title = title
         self.sections: dict[str, str] = {}
+
+    def restore(self, page: str) -> None:
+        """Keep the pictures of a `page` that `render` made earlier."""
+        self.sections |= dict(re.findall(r'<section id="(\w+)">(.+?)</section>', page, re.DOTALL))
 
     def show_calibration(self, calibration: SelfCalibration) -> None:
         """The disparity before and after self-calibration."""
@@ -188,6 +194,8 @@ class Report:
                 pairs,
             )
             + _table(("Frame", "Particles", "Light unexplained", "Found as"), frames)
-            + "".join(self.sections.get(name, "") for name in ("flow", "particles", "calibration", "images"))
+            + "".join(
+                f'<section id="{name}">{self.sections[name]}</section>' for name in _ORDER if name in self.sections
+            )
             + "</html>\n"
         )
