@@ -26,6 +26,6 @@ def checked(name: str, value: object, shape: tuple[int | str, ...]) -> Tensor:
     )
     if not fits:
         raise InputError(f"{name} must have shape ({', '.join(map(str, shape))}), not {tuple(tensor.shape)}")
-    if not tensor.isfinite().all():
+    if not (tensor.detach().sum().isfinite() or tensor.isfinite().all()):  # the sum is far quicker
         raise InputError(f"{name} holds NaN or infinity; remove those entries")
     return tensor

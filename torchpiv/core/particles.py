@@ -31,6 +31,9 @@ class Particles:
         return len(self.positions)
 
     def __getitem__(self, index: Tensor | slice) -> Particles:
+        if isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == self.intensities.shape:
+            index = index.nonzero()[:, 0].to(self.positions.device)  # several times quicker than two masks
+            return Particles(self.positions.index_select(0, index), self.intensities.index_select(0, index))
         return Particles(self.positions[index], self.intensities[index])
 
     def joined(self, other: Particles) -> Particles:

@@ -38,11 +38,11 @@ def find_peaks(images: Tensor, thresholds: Tensor) -> list[Peaks]:
     """
     peaks = []
     for image, at in zip(images, local_maxima(images, thresholds), strict=True):
-        r, c = at.T
-        top = image[r, c]
-        sides = torch.stack([image[r, c - 1], image[r - 1, c], image[r, c + 1], image[r + 1, c]])
+        columns = image.shape[1]
+        cross = at[:, 0] * columns + at[:, 1] + at.new_tensor([[0], [-1], [-columns], [1], [columns]])
+        top, sides = image.flatten().index_select(0, cross.flatten()).view(5, -1).split([1, 4])
         before, after = (sides / top).clamp_min(0.01).log().view(2, 2, -1)  # residuals can be negative
         shift = (before - after) / (2 * (before + after)).clamp_max(-1e-6)
-        heights = top * torch.exp(((after - before) * shift).sum(0) / 4).clamp_max(1.7)
+        heights = top[0] * torch.exp(((after - before) * shift).sum(0) / 4).clamp_max(1.7)
         peaks.append(Peaks(at.flip(1) + shift.T, heights))
     return peaks

@@ -5,7 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpiv.core.backend import fused
+
 _MAX_CELLS = 1 << 24
+
+
+def stable_order(keys: Tensor) -> Tensor:
+    """The ascending order (N,) of `keys`, which are float32 or whole numbers below 2^31; ties stay in place."""
+    if fused(keys[:0].float()):
+        from torchpiv.kernels.sorting import sort
+
+        return sort(keys)
+    return keys.argsort(stable=True)
 
 
 class Cells(NamedTuple):
@@ -44,7 +55,7 @@ class Cells(NamedTuple):
         """The order (N,) that groups points by cell, and where each cell starts in it, (total + 1,)."""
         labels = self.labels(points)
         ends = labels.bincount(minlength=self.total).cumsum(0)
-        return labels.argsort(stable=True), torch.nn.functional.pad(ends, (1, 0))
+        return stable_order(labels), torch.nn.functional.pad(ends, (1, 0))
 
 
 def typical_spacing(points: Tensor) -> float:
@@ -62,4 +73,4 @@ def spatial_order(points: Tensor) -> Tensor:
     """An order of `points` (N, 3) in which neighbours in space are near in memory."""
     if not len(points):
         return torch.zeros(0, dtype=torch.long, device=points.device)
-    return Cells.covering(2 * typical_spacing(points), points).labels(points).argsort(stable=True)
+    return stable_order(Cells.covering(2 * typical_spacing(points), points).labels(points))

@@ -85,19 +85,20 @@ class Corrections:
 
     def solve(self, positions: Tensor, offsets: Tensor, weights: Tensor, terms: int) -> Tensor:
         """Coefficients, with only the first `terms`, that explain `offsets` (C, 2K) under `weights` (C,)."""
-        basis = self.terms(positions)[:, :terms]
-        ridge = basis.new_full((terms,), 0.3)  # a few points' worth: unseen corners stay as they are
+        return self._regress(self.terms(positions).T[:terms], offsets.T, weights)
+
+    def _regress(self, basis: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
+        ridge = basis.new_full((len(basis),), 0.3)  # a few points' worth: unseen corners stay as they are
         ridge[0] = 1e-6
-        weighted = basis.T * weights
-        step = self.zero()
-        step[:, :terms] = torch.linalg.solve(weighted @ basis + ridge.diag(), weighted @ offsets).T
+        weighted, step = basis * weights, self.zero()
+        step[:, : len(basis)] = torch.linalg.solve(weighted @ basis.T + ridge.diag(), weighted @ offsets.T).T
         return step
 
     def seek(self, found: Disparities, start: Tensor, terms: int, widths: Sequence[float]) -> Tensor:
         """From `start`, the correction that most offsets agree on, by mean shift with a narrowing kernel."""
-        basis, step = self.terms(found.positions), start
+        basis, offsets, step = self.terms(found.positions).T[:terms], found.offsets.T.contiguous(), start
         for width in widths:
             for _ in range(8):
-                misses = (found.offsets - basis @ step.T).square().sum(1)
-                step = self.solve(found.positions, found.offsets, torch.exp(-0.5 * misses / width**2), terms)
+                misses = offsets.addmm(step[:, :terms], basis, alpha=-1).square_().sum(0)
+                step = self._regress(basis, offsets, misses.mul_(-0.5 / width**2).clamp_min_(-60).exp_())
         return step

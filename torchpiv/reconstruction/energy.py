@@ -6,6 +6,9 @@ from torch import Tensor, nn
 from torchpiv.cameras import Rig
 from torchpiv.imaging.rendering import blob_reach, misfit, residuals
 
+_DIFFERENCE = 0.01  # of a basis vector
+_CHUNK = 1 << 14  # particles whose projections fit the cache
+
 
 def reach_of(widths: Tensor) -> int:
     """The pixels to draw on each side of blobs of these `widths` (K, N, 2), judged by the widest view."""
@@ -47,6 +50,21 @@ class ImageEnergy(nn.Module):
         return residuals(self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), sharpen)
 
 
+def _linearized(rig: Rig, positions: Tensor, basis: Tensor, kind: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Pixels (K, 2, N), and their slopes (3, K, 2, N) along the columns of `basis`.
+
+    In float64 a short difference is as good as the derivative, and takes a quarter of autograd's time.
+    """
+    steps = torch.nn.functional.pad(basis * _DIFFERENCE, (1, 0))[..., None]
+    out = positions.new_empty((4, len(rig), 2, len(positions)), dtype=kind)
+    for points, part in zip(positions.T.double().split(_CHUNK, 1), out.split(_CHUNK, 3), strict=True):
+        probes = (points.contiguous()[:, None] + steps).movedim(0, 2)
+        for k, camera in enumerate(rig.cameras):
+            pixels = camera(probes).mT
+            part[0, k], part[1:, k] = pixels[0], (pixels[1:] - pixels[0]).div_(_DIFFERENCE)
+    return out[0], out[1:]
+
+
 class LocalEnergy(nn.Module):
     """An `ImageEnergy` with its cameras and blobs linearised about `positions` (N, 3).
 
@@ -63,9 +81,7 @@ class LocalEnergy(nn.Module):
         with torch.no_grad():
             self.widths, gains = energy.blobs(positions)
             self.gains, self.reach = gains.contiguous(), reach_of(self.widths)
-            self.pixels = energy.rig(positions).mT.to(kind).contiguous()
-            jacobians = energy.rig.jacobians(positions).permute(3, 0, 2, 1).to(kind).contiguous()
-            self.slopes = torch.tensordot(basis.T.to(kind), jacobians, 1)  # (3, K, 2, N)
+            self.pixels, self.slopes = _linearized(energy.rig, positions, basis, kind)
 
     def rescale(self, scales: Tensor) -> None:
         """Multiply each particle's step length by `scales` (N,)."""

@@ -29,12 +29,9 @@ def choose(candidates: Candidates, peaks: Sequence[Peaks], uses: int) -> Particl
     The best are those with a small reprojection error, no missing view, and a bright dimmest peak.
     That peak's height, which no other particle can have made too low, becomes the intensity.
     """
-    padded = [torch.nn.functional.pad(view.heights, (0, 2), value=torch.inf) for view in peaks]
-    dimmest = torch.stack([h[i] for h, i in zip(padded, candidates.peaks.T, strict=True)]).amin(0)
-    lacking = (candidates.peaks < 0).sum(1)
-    costs: Tensor = (candidates.errors + _PEAK_ERROR) / dimmest * (1 + 3 * lacking)
-    chosen = torch.zeros_like(costs, dtype=torch.bool)
-    for _ in range(uses):
-        rest = (~chosen).nonzero()[:, 0]
-        chosen[rest[claim(candidates.peaks[rest], costs[rest])]] = True
+    indices = candidates.peaks.T.contiguous()
+    padded = [torch.nn.functional.pad(view.heights, (2, 0), value=torch.inf) for view in peaks]
+    dimmest = torch.stack([h.index_select(0, i + 2) for h, i in zip(padded, indices, strict=True)]).amin(0)
+    costs: Tensor = (candidates.errors + _PEAK_ERROR) / dimmest * (1 + 3 * (indices < 0).sum(0))
+    chosen = claim(candidates.peaks, costs, uses).nonzero()[:, 0]
     return Particles(candidates.positions[chosen], dimmest[chosen])

@@ -55,6 +55,13 @@ def _tightness(found: Disparities) -> float:
     return float(torch.exp(-found.offsets.square().mean(1) / (2 * 0.2**2)).sum())
 
 
+def _density(points: Tensor) -> Tensor:
+    """The sum (C,) of a unit Gaussian around each of `points` (C, D), at each of them."""
+    halves = -0.5 * points.square().sum(1)
+    chunks = zip(points.split(64), halves.split(64), strict=True)
+    return torch.cat([halves.addmm(rows, points.T).add_(h[:, None]).clamp_min_(-30).exp_().sum(1) for rows, h in chunks])
+
+
 class _Search:
     """Corrections, kept only when they raise the number of tight matches above chance."""
 
@@ -93,8 +100,7 @@ class _Search:
         if len(found.offsets) < 10:
             return step
         some = found.offsets[:: 1 + len(found.offsets) // 4000].float()
-        support = torch.exp(-0.5 * torch.cdist(some, some).square() / width**2).sum(1)
-        step[:, 0] = some[support.argmax()]
+        step[:, 0] = some[_density(some / width).argmax()]
         step = self.corrections.seek(found, step, TERMS[0], [width])
         for terms in TERMS[1:]:
             misses = (found.offsets - self.corrections.terms(found.positions) @ step.T).norm(dim=1)
