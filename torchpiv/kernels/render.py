@@ -1,8 +1,10 @@
 """Residual images, their squared sum and its gradient: the twins of `imaging.rendering`.
 
-Images are worked through in bands of rows that fit the cache, so each pixel is read from memory
-once. A band has a border of NaN, which does not count, so that
-the inner loops need no bounds checks.
+Images are worked through in bands of rows that fit the cache, so each pixel is read from memory once. A
+band has a border of NaN, which does not count, so that the inner loops need no bounds checks.
+
+Blobs go in groups of eight. All that is separable is computed with one blob in each lane; a transposition
+turns that into one column in each lane for the pixels themselves.
 """
 
 from typing import Any
@@ -11,75 +13,112 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpiv.kernels.runtime import Array, array, blank, inline, operator, parallel, threads
-from torchpiv.kernels.simd import LANES, decay, floor, load, ramp, store, total, where_less, zeros
+from torchpiv.kernels.runtime import Array, aligned, array, blank, inline, operator, parallel, share, threads
+from torchpiv.kernels.simd import LANES, any_within, decay, load, round_down, store, total, transpose, where_less, zeros
 
 _BAND = 96  # rows
+_FAINT = 1e-13  # profiles stop falling here, short of the slow denormal numbers
+# The vectors of a group: centres and widths along both axes, the peak, and from `_PROFILES` both profiles.
+_CENTRE, _WIDTH, _PEAK, _PROFILES = (row * LANES for row in (0, 2, 4, 5))
+_BLOCK = LANES * LANES
 Taps = tuple[int, ...]  # only its length, the blob's side, matters: numba compiles that in as a constant
 
 
 @inline
-def _shape(pixels: Array, widths: Array, n: int, taps: Taps, profile: Array, at: int) -> None:
-    """Write blob `n`'s profiles along columns and rows to `profile`, from `at`."""
+def _select(spots: Any, rows: Any, columns: Any, chosen: Array, groups: Array) -> int:
+    """Put the blobs whose centres lie within the bounds `rows` and `columns` into `groups`; return their number."""
+    (pixels, peaks, widths), (low, high), (left, right), count = spots, rows, columns, 0
+    for start in range(0, len(peaks), LANES):
+        if start + LANES > len(peaks) or any_within(load(pixels, len(peaks) + start), low, high):
+            for n in range(np.uint64(start), np.uint64(min(start + LANES, len(peaks)))):
+                u, v = pixels[0, n], pixels[1, n]
+                chosen[np.uint64(count)] = n
+                count += (low <= v) & (v < high) & (left <= u) & (u < right)
+    for m in range((count + LANES - 1) // LANES * LANES):  # the last group is filled up with repeats
+        n, group, slot = chosen[np.uint64(min(m, count - 1))], groups[np.uint64(m // LANES)], m % LANES
+        group[_CENTRE + slot], group[_CENTRE + LANES + slot] = pixels[0, n], pixels[1, n]
+        group[_WIDTH + slot], group[_WIDTH + LANES + slot] = widths[0, n], widths[1, n]
+        group[_PEAK + slot] = peaks[n]
+    return count
+
+
+@inline
+def _shape(group: Array, taps: Taps, origins: Array) -> None:
+    """Write a group's profiles, and to `origins` the pixels at or before its centres.
+
+    Neighbouring samples of a Gaussian have ratios in geometric progression, so a few exponentials give
+    all. The centres are replaced by their fractions, and the widths by their reciprocals.
+    """
     side = len(taps)
-    padded = (side + LANES - 1) // LANES * LANES
     for axis in range(2):
-        centre = pixels[axis, n]
-        for i in range(0, side, LANES):
-            distance = (ramp(profile) + (floor(centre) - side // 2 + 1 + i) - centre) / widths[axis, n]
-            values = where_less(ramp(profile), side - i, decay(distance * distance * 0.5), 0)
-            store(profile, at + axis * padded + i, values)
+        centre, per = load(group, _CENTRE + axis * LANES), 1 / load(group, _WIDTH + axis * LANES)
+        fraction, rate = centre - round_down(centre), per * per * 0.5
+        store(origins, axis * LANES, round_down(centre))
+        store(group, _CENTRE + axis * LANES, fraction)
+        store(group, _WIDTH + axis * LANES, per)
+        before, after = decay(fraction * fraction * rate), decay((1 - fraction) * (1 - fraction) * rate)
+        step = decay(rate * 2)
+        down = decay((fraction * 2 + 1) * rate)
+        up = decay((3 - fraction * 2) * rate)
+        middle = _PROFILES + (axis * side + side // 2) * LANES
+        for i in range(side // 2):
+            store(group, middle - (i + 1) * LANES, before)
+            store(group, middle + i * LANES, after)
+            before, after = _not_below(before * down, _FAINT), _not_below(after * up, _FAINT)
+            down, up = _not_below(down * step, _FAINT), _not_below(up * step, _FAINT)
 
 
 @inline
-def _subtract(peak: float, taps: Taps, profile: Array, at: int, band: Array, corner: int) -> None:
-    side = len(taps)
-    padded = (side + LANES - 1) // LANES * LANES
-    for i in range(0, side, LANES):
-        across = load(profile, at + i) * peak
-        for row in range(side):
-            target = corner + row * band.shape[1] + i
-            store(band, target, load(band, target) - across * profile[np.uint64(at + padded + row)])
+def _not_below(vector: Any, least: float) -> Any:
+    return where_less(vector, least, least, vector)
 
 
 @inline
-def _differentiate(
-    pixels: Array,
-    peaks: Array,
-    widths: Array,
-    n: int,
-    taps: Taps,
-    profile: Array,
-    at: int,
-    band: Array,
-    corner: int,
-    out: Array,
-) -> None:
-    side = len(taps)
-    padded = (side + LANES - 1) // LANES * LANES
-    u, v = pixels[0, n], pixels[1, n]
-    per_u, per_v = np.float32(1) / widths[0, n], np.float32(1) / widths[1, n]
+def _subtract(group: Array, corners: Array, count: int, taps: Taps, band: Array, blocks: Array) -> None:
+    side, stride = len(taps), band.shape[1]
+    for left in range(0, side, LANES):
+        for i in range(LANES):
+            tap = load(group, _PROFILES + min(left + i, side - 1) * LANES) * load(group, _PEAK)
+            store(blocks, i * LANES, tap if left + i < side else zeros(band))
+        transpose(blocks, 0, blocks, 0)
+        for slot in range(count):
+            across, corner = load(blocks, slot * LANES), corners[slot] + left
+            for row in range(side):
+                down = group[np.uint64(_PROFILES + (side + row) * LANES + slot)]
+                store(band, corner + row * stride, load(band, corner + row * stride) - across * down)
+
+
+@inline
+def _differentiate(group: Array, corners: Array, taps: Taps, band: Array, blocks: Array, by_width: bool) -> None:
+    """Leave in the first vectors of `blocks` the derivatives in centres, peak and, `by_width`, widths."""
+    side, stride = len(taps), band.shape[1]
     plain = by_u = by_v = by_uu = by_vv = zeros(band)
-    for i in range(0, side, LANES):
-        zeroth = first = second = zeros(band)
-        for row in range(side):
-            value = load(band, corner + row * band.shape[1] + i) * profile[np.uint64(at + padded + row)]
-            zeroth += value
-            first += value * row
-            second += value * (row * row)
-        across = load(profile, at + i)
-        du = (ramp(band) + (floor(u) - side // 2 + 1 + i) - u) * per_u
-        dv = zeros(band) + (floor(v) - side // 2 + 1) - v
-        by_v += (first + zeroth * dv) * across
-        by_vv += (second + (first * 2 + zeroth * dv) * dv) * across
-        zeroth *= across
-        plain += zeroth
-        by_u += zeroth * du
-        by_uu += zeroth * du * du
-    scale = np.float32(-2) * peaks[n]
-    out[0, n], out[1, n] = scale * per_u * total(by_u), scale * per_v * per_v * total(by_v)
-    out[2, n] = np.float32(-2) * total(plain)
-    out[3, n], out[4, n] = scale * per_u * total(by_uu), scale * per_v * per_v * per_v * total(by_vv)
+    for left in range(0, side, LANES):
+        for slot in range(LANES):
+            zeroth = first = second = zeros(band)
+            corner = corners[slot] + left - stride  # sharpening has moved the rows up by one
+            for row in range(side - 1, -1, -1):  # running sums of running sums give the moments
+                second, first = second + first, first + zeroth
+                zeroth += load(band, corner + row * stride) * group[np.uint64(_PROFILES + (side + row) * LANES + slot)]
+            store(blocks, slot * LANES, zeroth)
+            store(blocks, _BLOCK + slot * LANES, first)
+            store(blocks, 2 * _BLOCK + slot * LANES, second)
+        for moment in range(2 + by_width):
+            transpose(blocks, moment * _BLOCK, blocks, moment * _BLOCK)
+        for i in range(min(LANES, side - left)):
+            across, du = load(group, _PROFILES + (left + i) * LANES), (left + i + 1 - side // 2) - load(group, _CENTRE)
+            value = load(blocks, i * LANES) * across
+            plain, by_u, by_uu = plain + value, by_u + value * du, by_uu + value * du * du
+            by_v += load(blocks, _BLOCK + i * LANES) * across
+            by_vv += load(blocks, 2 * _BLOCK + i * LANES) * across
+    dv = (1 - side // 2) - load(group, _CENTRE + LANES)
+    by_v, by_vv = by_v + plain * dv, by_vv * 2 + by_v + (by_v * 2 + plain * dv) * dv
+    scale, per_u, per_v = load(group, _PEAK) * -2, load(group, _WIDTH), load(group, _WIDTH + LANES)
+    store(blocks, 0, scale * per_u * per_u * by_u)
+    store(blocks, LANES, scale * per_v * per_v * by_v)
+    store(blocks, 2 * LANES, plain * -2)
+    store(blocks, 3 * LANES, scale * per_u * per_u * per_u * by_uu)
+    store(blocks, 4 * LANES, scale * per_v * per_v * per_v * by_vv)
 
 
 @inline
@@ -112,19 +151,10 @@ def _sharpen_row(band: Array, row: int, border: int, width: int, sharpen: float)
 
 @inline
 def _work_band(
-    pixels: Array,
-    peaks: Array,
-    widths: Array,
-    image: Array,
-    taps: Taps,
-    top: int,
-    sharpen: float,
-    scratch: tuple[Array, Array, Array, Array],
-    gradient: Array,
-    residual: Array,
+    spots: Any, image: Array, taps: Taps, top: int, sharpen: float, scratch: Any, gradient: Array, residual: Array
 ) -> float:
     """Handle rows `top` onwards, and the gradient of the blobs whose lowest row is among them."""
-    band, chosen, corners, profile = scratch
+    band, chosen, corners, groups, blocks = scratch
     side, (height, width), stride = len(taps), image.shape, band.shape[1]
     reach, padded = side // 2, (side + LANES - 1) // LANES * LANES
     origin = top - 2 * side  # the image row at the top of `band`
@@ -141,23 +171,15 @@ def _work_band(
             for column in range(width):
                 target[column] = np.nan
 
-    count = 0
-    low, high = np.float32(top - side - reach), np.float32(top + _BAND + reach)
-    for start in range(0, len(peaks), LANES):
-        if start + LANES <= len(peaks):
-            rows = load(pixels, len(peaks) + start)
-            if total(where_less(rows, low, 0, where_less(rows, high, 1, 0))) == 0:
-                continue
-        for n in range(start, min(start + LANES, len(peaks))):
-            u, v = pixels[0, np.uint64(n)], pixels[1, np.uint64(n)]
-            chosen[np.uint64(count)] = n
-            count += (low <= v) & (v < high) & (-reach <= u) & (u < width + reach - 1)
-    for m in range(count):  # apart from the drawing, whose loads would wait for these addresses
-        n = chosen[m]
-        corners[m] = (floor(pixels[1, n]) - reach + 1 - origin) * stride + floor(pixels[0, n]) - reach + 1 + padded
-        _shape(pixels, widths, n, taps, profile, m * 2 * padded)
-    for m in range(count):
-        _subtract(peaks[chosen[m]], taps, profile, m * 2 * padded, band, corners[m])
+    rows = np.float32(top - side - reach), np.float32(top + _BAND + reach)
+    count = _select(spots, rows, (np.float32(-reach), np.float32(width + reach - 1)), chosen, groups)
+    shift = (1 - reach - origin) * stride + 1 - reach + padded
+    for m in range(0, count, LANES):  # apart from the drawing, whose loads would wait for these addresses
+        _shape(groups[m // LANES], taps, blocks)
+        for slot in range(LANES):
+            corners[m + slot] = np.int64(blocks[LANES + slot]) * stride + np.int64(blocks[slot]) + shift
+    for m in range(0, count, LANES):
+        _subtract(groups[m // LANES], corners[m:], min(LANES, count - m), taps, band, blocks)
 
     energy = 0.0
     for row in range(top - side + 1, top + _BAND):
@@ -168,76 +190,47 @@ def _work_band(
                 source, target = band[row - origin - 1, padded:], residual[row]
                 for column in range(width):
                     target[column] = source[column]
-    if gradient.size:
-        for m in range(count):
-            if (side + 1) * stride <= corners[m] < (side + 1 + _BAND) * stride:
-                _differentiate(
-                    pixels,
-                    peaks,
-                    widths,
-                    chosen[m],
-                    taps,
-                    profile,
-                    m * 2 * padded,
-                    band,
-                    corners[m] - stride,
-                    gradient,
-                )
+    for m in range(0, count if gradient.size else 0, LANES):
+        _differentiate(groups[m // LANES], corners[m:], taps, band, blocks, len(gradient) > 3)
+        for slot in range(min(LANES, count - m)):
+            if (side + 1) * stride <= corners[m + slot] < (side + 1 + _BAND) * stride:
+                n = chosen[m + slot]
+                for i in range(3):
+                    gradient[i, n] = blocks[i * LANES + slot]
+                if len(gradient) > 3:
+                    gradient[3, n], gradient[4, n] = blocks[3 * LANES + slot], blocks[4 * LANES + slot]
     return energy
 
 
 @parallel
-def _work(
-    part: int,
-    parts: int,
-    spots: tuple[Array, Array, Array],
-    images: Array,
-    taps: Taps,
-    sharpen: float,
-    scratch: tuple[Array, Array, Array, Array],
-    gradients: Array,
-    out: Array,
-    energies: Array,
-) -> None:
-    pixels, peaks, widths = spots
-    mine = scratch[0][part], scratch[1][part], scratch[2][part], scratch[3][part]
-    for task in range(part, energies.size, parts):
+def _work(part: int, parts: int, spots: Any, images: Array, taps: Taps, sharpen: float, scratch: Any, out: Any) -> None:
+    (pixels, peaks, widths), (gradients, rests, energies) = spots, out
+    mine = scratch[0][part], scratch[1][part], scratch[2][part], scratch[3][part], scratch[4][part]
+    start, stop = share(energies.size, part, parts)
+    for task in range(start, stop):
         k, band = divmod(task, energies.shape[1])
         energies[k, band] = _work_band(
-            pixels[k], peaks[k], widths[k], images[k], taps, band * _BAND, sharpen, mine, gradients[k], out[k]
+            (pixels[k], peaks[k], widths[k]), images[k], taps, band * _BAND, sharpen, mine, gradients[k], rests[k]
         )
 
 
 def _run(
-    pixels: Tensor,
-    peaks: Tensor,
-    widths: Tensor,
-    images: Tensor,
-    reach: int,
-    sharpen: float,
-    gradients: Tensor,
-    out: Tensor,
+    pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float, *out: Tensor
 ) -> float:
+    """The energy. `out` are the gradients (K, 3 or 5, N) and the residuals, each filled unless it is empty."""
     energies = np.zeros((len(images), (images.shape[1] + 2 * reach) // _BAND + 1))
     spots = array(pixels.mT), array(peaks), array(widths.mT)
-    parts, count, kind = threads(), peaks.shape[1], spots[0].dtype
+    parts, groups, kind = threads(), peaks.shape[1] // LANES + 1, spots[0].dtype
     padded = -(-2 * reach // LANES) * LANES
     scratch = (
-        np.zeros((parts, _BAND + 6 * reach + 1, images.shape[2] + 2 * padded), kind),
-        np.empty((parts, count), np.uint32),
-        np.empty((parts, count), np.int64),
-        np.empty((parts, count * 2 * padded), kind),
+        aligned((parts, _BAND + 6 * reach + 1, -(-images.shape[2] // LANES) * LANES + 2 * padded), kind),
+        np.empty((parts, groups * LANES), np.uint32),
+        np.empty((parts, groups * LANES), np.int64),
+        aligned((parts, groups, _PROFILES + 4 * reach * LANES), kind),
+        aligned((parts, 3 * _BLOCK), kind),
     )
-    _work(
-        spots,
-        array(images),
-        (0,) * (2 * reach),
-        float(sharpen),
-        scratch,
-        array(gradients),
-        array(out),
-        energies,
-    )
+    scratch[0].fill(0)
+    _work(spots, array(images), (0,) * (2 * reach), float(sharpen), scratch, (*map(array, out), energies))
     return float(energies.sum())
 
 
@@ -256,9 +249,9 @@ def _misfit(
     images: Tensor,
     reach: int,
     sharpen: float,
-    differentiate: bool,
+    derivatives: int,
 ) -> tuple[Tensor, Tensor]:
-    gradients = images.new_zeros(len(images), 5, peaks.shape[1] if differentiate else 0)
+    gradients = images.new_zeros(len(images), derivatives, peaks.shape[1])
     energy = _run(pixels, peaks, widths, images, reach, sharpen, gradients, images.new_empty(len(images), 0, 0))
     return images.new_tensor(energy, dtype=torch.float64), gradients
 
@@ -276,7 +269,8 @@ def _backward(ctx: Any, upstream: Tensor | None, _: None) -> tuple[Tensor | None
     (gradients,) = ctx.saved_tensors
     if upstream != 1:
         gradients = gradients * upstream
-    return gradients[:, :2].mT, gradients[:, 2], gradients[:, 3:].mT, None, None, None, None
+    by_width = gradients[:, 3:].mT if ctx.needs_input_grad[2] else None
+    return gradients[:, :2].mT, gradients[:, 2], by_width, None, None, None, None
 
 
 torch.library.register_autograd(_misfit, _backward, setup_context=_remember)
@@ -284,5 +278,5 @@ torch.library.register_autograd(_misfit, _backward, setup_context=_remember)
 
 def misfit(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float) -> Tensor:
     """See `imaging.rendering.misfit`."""
-    differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in (pixels, peaks, widths))
-    return _misfit(pixels, peaks, widths, images, reach, sharpen, differentiate)[0]
+    derivatives = 5 if widths.requires_grad else 3 * (pixels.requires_grad or peaks.requires_grad)
+    return _misfit(pixels, peaks, widths, images, reach, sharpen, derivatives * torch.is_grad_enabled())[0]

@@ -1,6 +1,7 @@
 """Compilation options and threading shared by all kernels."""
 
 import ctypes
+import math
 import os
 import sys
 import threading
@@ -115,6 +116,13 @@ def array(tensor: Tensor) -> Array:
 def blank(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """An uninitialised tensor. NumPy asks for huge pages, which makes large ones quicker to touch."""
     return torch.from_numpy(np.empty(shape, array(like.new_empty(0)).dtype))
+
+
+def aligned(shape: tuple[int, ...], kind: Any) -> Array:
+    """An uninitialised array that starts on a cache line, which NumPy does not promise."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 @inline

@@ -50,9 +50,9 @@ def _widen(context: Any, builder: Any, value: Any, source: Any, target: Vector) 
     return _shuffle(builder, builder.insert_element(empty, scalar, _INT(0)), [0] * LANES)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    kind = context.get_value_type(Vector(signature.args[0].dtype))
+def _address(context: Any, builder: Any, array: Any, args: Any) -> Any:
+    data = context.make_array(array)(context, builder, args[0]).data
+    kind = context.get_value_type(Vector(array.dtype))
     return builder.bitcast(builder.gep(data, [args[1]]), kind.as_pointer())
 
 
@@ -68,7 +68,7 @@ def load(typing: Any, source: Any, index: Any) -> Any:
     """The vector that starts at a flat index."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+        return builder.load(_address(context, builder, signature.args[0], args), align=4)
 
     return Vector(source.dtype)(source, types.intp), build
 
@@ -78,7 +78,7 @@ def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
     """Write a vector at a flat index."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature.args[0], args), align=4)
 
     return types.none(target, types.intp, Vector(target.dtype)), build
 
@@ -124,6 +124,35 @@ def total(typing: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INT(0))
 
     return vector.dtype(vector), build
+
+
+@intrinsic
+def any_within(typing: Any, vector: Any, low: Any, high: Any) -> Any:
+    """Whether any element is at least `low` and below `high`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, a, b = (_widen(context, builder, v, t, vector) for v, t in zip(args, signature.args, strict=True))
+        inside = builder.and_(builder.fcmp_ordered(">=", x, a), builder.fcmp_ordered("<", x, b))
+        return builder.icmp_unsigned("!=", builder.bitcast(inside, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(vector, low, high), build
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, index: Any, target: Any, place: Any) -> Any:
+    """Write the eight vectors from a flat `index` of `source`, transposed, to a flat `place` of `target`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, end = (_address(context, builder, signature.args[i], args[i : i + 2]) for i in (0, 2))
+        rows = [builder.load(builder.gep(start, [_INT(i)]), align=4) for i in range(LANES)]
+        for bit in (1, 2, 4):  # swap this bit between the row's number and the lane's
+            orders = ([i & ~bit | side | (LANES if i & bit else 0) for i in range(LANES)] for side in (0, bit))
+            masks = [_constant(ir.VectorType(_INT, LANES), order) for order in orders]
+            rows = [builder.shuffle_vector(rows[i & ~bit], rows[i | bit], masks[i & bit > 0]) for i in range(LANES)]
+        for i, row in enumerate(rows):
+            builder.store(row, builder.gep(end, [_INT(i)]), align=4)
+
+    return types.none(source, types.intp, target, types.intp), build
 
 
 @intrinsic
