@@ -5,8 +5,9 @@ import torch
 from helpers import F64, tensor, twins
 
 from torchpiv.imaging import find_peaks, misfit, prepare, render
-from torchpiv.imaging.background import static_background
+from torchpiv.imaging.background import darkest, static_background
 from torchpiv.imaging.rendering import residuals
+from torchpiv.imaging.tiles import tile_means, tiles
 from torchpiv.synthetic import make_scene
 
 
@@ -21,7 +22,9 @@ def test_a_blob_is_the_papers_gaussian():
     torch.testing.assert_close(image.float(), 2 * torch.exp(-((column - 6.3) ** 2) - (row - 4.8) ** 2))
 
 
-@pytest.mark.parametrize(("dtype", "reach", "tolerance"), [(F64, 3, 1e-9), (F64, 5, 1e-9), (torch.float32, 3, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "reach", "tolerance"), [(F64, 3, 1e-9), (F64, 5, 1e-9), (F64, 9, 1e-9), (torch.float32, 3, 1e-3)]
+)
 @pytest.mark.parametrize("sharpen", [0.0, 0.8])
 def test_the_fused_misfit_equals_its_definition(dtype, reach, tolerance, sharpen):
     inputs = [t.requires_grad_() for t in spots(400, 131, 45, dtype)]
@@ -67,3 +70,12 @@ def test_a_static_pattern_is_background_but_slow_particles_are_not():
     pattern = 900 * torch.rand(moving[0].shape)
     static = static_background([frame + pattern for frame in moving])
     assert (static - pattern - 20).abs().nanmedian() < 5
+
+
+@pytest.mark.parametrize("shape", [(64, 96), (77, 131), (20, 45)])
+def test_the_darkest_pixels_equal_their_definition(shape):
+    image = torch.randn(shape, dtype=F64)
+    image[3:9, 10:14] = torch.nan
+    for fused, plain in zip(*twins(lambda: darkest(image, 0.1)), strict=True):
+        torch.testing.assert_close(fused, plain)
+    torch.testing.assert_close(tile_means(image, 16), tiles(image, 16).mean(2), equal_nan=True)

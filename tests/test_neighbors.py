@@ -55,12 +55,15 @@ def test_without_keops_it_is_said_once_and_torch_takes_over(monkeypatch):
     assert len(caught) == 1 and torch.equal(results[1], torch.arange(20))
 
 
-def test_claim_is_greedy():
-    wanted, costs = torch.randint(-1, 40, (200, 3)), torch.rand(200)
-    taken, expected = set(), torch.zeros(200, dtype=torch.bool)
-    for n in costs.argsort().tolist():
-        items = {(k, item) for k, item in enumerate(wanted[n].tolist()) if item >= 0}
-        if not items & taken:
-            taken |= items
-            expected[n] = True
-    assert all(torch.equal(chosen, expected) for chosen in twins(lambda: claim(wanted, costs)))
+@pytest.mark.parametrize("uses", [1, 3])
+def test_claim_is_greedy(uses):
+    wanted, costs = torch.randint(-2, 40, (200, 3)), torch.randn(200).round(decimals=1)
+    expected = torch.zeros(200, dtype=torch.bool)
+    for _ in range(uses):
+        taken = set()
+        for n in costs.argsort(stable=True).tolist():
+            items = {(k, item) for k, item in enumerate(wanted[n].tolist()) if item >= 0}
+            if not expected[n] and not items & taken:
+                taken |= items
+                expected[n] = True
+    assert all(torch.equal(chosen, expected) for chosen in twins(lambda: claim(wanted, costs, uses)))

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpiv.core.backend import fused
 from torchpiv.imaging.rendering import sharpened
-from torchpiv.imaging.tiles import spread, tiles
+from torchpiv.imaging.tiles import cuts, spread, tiles
 
 _TILE = 32  # pixels
 _DARKEST = 0.03  # the share of each tile that is taken as background however dense the seeding
@@ -21,6 +22,22 @@ def _ring(image: Tensor) -> Tensor:
     return ((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:] - image) / 8).nan_to_num(math.inf, math.inf)
 
 
+def darkest(image: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+    """Mean and variance (n, m) of the pixels of each tile whose neighbours are darkest, to within `slack`."""
+    layout = cuts(image, _TILE)
+    keep = max(2, int(_DARKEST * math.ceil(layout[0][1] * layout[1][1] / 3)))
+    if fused(image):
+        from torchpiv.kernels import background as kernel
+
+        return kernel.darkest(image, layout, keep, slack)
+    values, rings = tiles(image, _TILE), tiles(_ring(image), _TILE)
+    bar = rings[..., ::3].topk(keep, largest=False).values[..., -1:]
+    chosen = (rings <= bar + slack) & (rings < math.inf)
+    count = chosen.sum(2)
+    means = torch.where(chosen, values, 0).sum(2) / count
+    return means, torch.where(chosen, values - means[..., None], 0).square().sum(2) / (count - 1)
+
+
 def smooth_background(image: Tensor) -> tuple[Tensor, float]:
     """The slowly varying background of `image` (rows, columns), and its noise as a standard deviation.
 
@@ -29,14 +46,7 @@ def smooth_background(image: Tensor) -> tuple[Tensor, float]:
     """
     background, noise = torch.zeros_like(image), 0.0
     for _ in range(2):  # the first pass takes out the slopes that would draw samples to a tile's edge
-        rest = image - background
-        values, rings = tiles(rest, _TILE), tiles(_ring(rest), _TILE)
-        some = rings[..., ::3]
-        bar = some.topk(max(2, int(_DARKEST * some.shape[2])), largest=False).values[..., -1:]
-        chosen = (rings <= bar + noise) & (rings < math.inf)
-        count = chosen.sum(2)
-        means = torch.where(chosen, values, 0).sum(2) / count
-        variances = torch.where(chosen, values - means[..., None], 0).square().sum(2) / (count - 1)
+        means, variances = darkest(image - background, noise)
         background += spread(means, image.shape)
         noise = float(variances.nanmedian().nan_to_num().clamp_min(0).sqrt())
     return background, noise

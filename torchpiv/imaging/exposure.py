@@ -12,7 +12,7 @@ from torchpiv.core.checks import as_float
 from torchpiv.errors import InputError, require_positive
 from torchpiv.imaging.background import brightness, smooth_background
 from torchpiv.imaging.peaks import find_peaks
-from torchpiv.imaging.tiles import tiles
+from torchpiv.imaging.tiles import tile_means
 
 MIN_SIDE = 16  # pixels
 WIDTH_RANGE = (0.35, 6.0)  # pixels
@@ -110,6 +110,7 @@ def prepare(
         fixed = static[k] if static else None
         image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
         background, noise = smooth_background(image)
+        level = float(background.mean()) if settings.background is None else settings.background
         image = image - (background if settings.background is None else settings.background)
         noise = noise if settings.noise is None else settings.noise
         clean = image.nan_to_num()
@@ -121,11 +122,11 @@ def prepare(
                 "check the file, or leave this camera or frame out"
             )
         scale = settings.intensity_scale or scale
-        widths = [settings.blob_width or _blob_width(view, noise) for view in (clean, clean.T)]
+        widths = [settings.blob_width or _blob_width(clean, noise, axis) for axis in (1, 0)]
         stack[k, : image.shape[0], : image.shape[1]] = image / scale
         row, column = _saturated(raw).T
         clipped.append((k * rows + row) * columns + column)
-        figures.append([noise / scale, *widths, scale, float((raw - image).nanmean())])
+        figures.append([noise / scale, *widths, scale, level if fixed is None else float((raw - image).nanmean())])
     table = stack.new_tensor(figures)
     return Exposure(stack, table[:, 0], table[:, 1:3], table[:, 3], table[:, 4], torch.cat(clipped), settings)
 
@@ -134,7 +135,7 @@ def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
     top = image.nan_to_num().max()
     found = (image == top).nonzero()
-    return found if len(found) > 3 and len(found) > ((image < top) & (image >= 0.98 * top)).sum() else found[:0]
+    return found if len(found) > 3 and len(found) > (image >= 0.98 * top).count_nonzero() / 2 else found[:0]
 
 
 def _typical_peak(image: Tensor, noise: float) -> float | None:
@@ -148,14 +149,14 @@ def _typical_peak(image: Tensor, noise: float) -> float | None:
     return None
 
 
-def _blob_width(image: Tensor, noise: float) -> float:
-    """The blobs' standard deviation along the last axis, from the image's variogram.
+def _blob_width(image: Tensor, noise: float, axis: int) -> float:
+    """The blobs' standard deviation along `axis`, from the image's variogram.
 
     Scattered Gaussian blobs give it the form `1 - q^(lag^2)` with `q = exp(-1 / (4 width^2))`, however
     much they overlap. Tiles are weighted about evenly, so that glare cannot outvote the particles.
     """
-    one, two = (image[:, 1:-1] - image[:, :-2]).square(), (image[:, 2:] - image[:, :-2]).square()
-    one, two = (tiles(d, 16).mean(2).flatten() - 2 * noise**2 for d in (one, two))
+    start, *later = (image.narrow(axis, lag, image.shape[axis] - 2) for lag in range(3))
+    one, two = (tile_means((end - start).square_(), 16).flatten() - 2 * noise**2 for end in later)
     lit = (two > 2 * noise**2) & (two > 1e-4 * two.max())
     if not lit.any():
         lit = two >= two.max()

@@ -218,7 +218,10 @@ def search(
     owners[0, 0, 0] = -1
     _mark_all(table, np.array([len(p) for p in peaks]), float(radius), owners)
     hidden = np.zeros(0, np.bool_) if masked is None else array(masked).ravel()
-    rays, maps = (array(curves), array(laterals), array(own)), (table, owners.ravel(), owners.shape, array(limits), hidden)
+    rays, maps = (
+        (array(curves), array(laterals), array(own)),
+        (table, owners.ravel(), owners.shape, array(limits), hidden),
+    )
     rules = float(gate), float(tolerance), spare, least, pieces
     counts, longest = np.zeros(threads(), np.int64), pieces * (rows + columns) + 2 * LANES
     scratch = (  # padded, so that no two threads write to one cache line

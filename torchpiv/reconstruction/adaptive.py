@@ -71,6 +71,8 @@ class AdaptiveLoop(Loop):
         if len(self.history) <= _PATIENCE:
             return False
         left, counts = zip(*self.history, strict=True)
+        if 0.995 * left[-2] < left[-1] < 0.02 and counts[-1] <= 1.002 * counts[-2]:  # nearly all is explained
+            return True
         explaining = min(left[-_PATIENCE:]) < 0.97 * min(left[:-_PATIENCE])
         return not explaining and counts[-1] <= 1.02 * max(counts[:-_PATIENCE]) + 2
 
@@ -142,7 +144,9 @@ class AdaptiveLoop(Loop):
         noise, rig, particles = self.exposure.noise, self.rig, self.particles
         a = min(2 * self.width**2, 0.02 * self.level / (float(noise.max()) + 1e-9), self.energy.sharpen + 0.2)
         response = (1 + 2 * a * (1 - math.exp(-0.5 / self.width**2))) ** 2
-        thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(_PEAK * self.level * response)
+        # At first, ghosts hold much of a missing particle's light. Later, a peak far below the cut is only misfit.
+        lowest = self.level * (_PEAK + _CUT * max(0, 1 - 2 * self.level))
+        thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(lowest * response)
         peaks = find_peaks(self.energy.residuals(particles.positions, particles.intensities, a), thresholds)
         crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
         self.spare |= int(len(rig) > 3 and crowding < _SPARSE and self.rounds + self.head_start > 1)

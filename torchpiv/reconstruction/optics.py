@@ -41,8 +41,9 @@ def refit_blobs(blobs: GaussianBlobs, particles: Particles, views: Views, widths
 @torch.no_grad()
 def refit_background(energy: ImageEnergy, particles: Particles) -> None:
     """Take the local median of the residuals out of the energy's images."""
-    rest = energy.residuals(particles.positions, particles.intensities) + 0 * energy.images
-    offsets = [spread(tiles(image[::2, ::2], 16).nanmedian(2).values, image.shape) for image in rest]
+    rest = energy.residuals(particles.positions, particles.intensities)
+    rest = rest[:, ::2, ::2] + 0 * energy.images[:, ::2, ::2]
+    offsets = [spread(tiles(image, 16).nanmedian(2).values, energy.images.shape[1:]) for image in rest]
     energy.images = energy.images - torch.stack(offsets)
 
 

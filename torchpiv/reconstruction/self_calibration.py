@@ -59,7 +59,9 @@ def _density(points: Tensor) -> Tensor:
     """The sum (C,) of a unit Gaussian around each of `points` (C, D), at each of them."""
     halves = -0.5 * points.square().sum(1)
     chunks = zip(points.split(64), halves.split(64), strict=True)
-    return torch.cat([halves.addmm(rows, points.T).add_(h[:, None]).clamp_min_(-30).exp_().sum(1) for rows, h in chunks])
+    return torch.cat(
+        [halves.addmm(rows, points.T).add_(h[:, None]).clamp_min_(-30).exp_().sum(1) for rows, h in chunks]
+    )
 
 
 class _Search:
