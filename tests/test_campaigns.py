@@ -74,7 +74,7 @@ def assert_close(folder, expected):
         assert len(found) == summary_of(folder)["frames"][path.stem[-4:]]["particles"]
     for path in expected.glob("*.nc"):
         field, other = read_flow(folder / path.name), read_flow(path)
-        assert (field.velocity - other.velocity).norm(dim=3).mean() < 0.02
+        assert (field.velocity - other.velocity).norm(dim=3).mean() < 0.5 * other.std.norm(dim=3).mean()
 
 
 def stop_after(count):
@@ -91,7 +91,7 @@ def test_a_frame_is_prepared_once_and_starts_from_the_one_before(film, source, u
     assert sorted(scalars["frame"] for stage, scalars in events if stage == "images") == list(range(FRAMES))
     rounds = [scalars for stage, scalars in events if stage == "particles"]
     assert len(rounds) == found[0].first.rounds + sum(pair.second.rounds for pair in found)
-    assert sum(scalars["candidates"] > 0.5 * len(film.particles[0]) for scalars in rounds) == 2
+    assert sum(scalars["candidates"] > 0.5 * len(film.particles[0]) for scalars in rounds) == 2  # frames 0 and 1
     for frame, pair in enumerate(found):
         assert_found(pair.second.particles, film.particles[frame + 1])
         assert torch.equal(pair.field.velocity, read_flow(unbroken / f"flow_{frame:04d}.nc").velocity)

@@ -59,7 +59,7 @@ def test_the_torch_path_makes_every_tensor_on_its_inputs_device():
 
 
 def test_a_second_frame_rescues_one_that_is_too_dense_alone():
-    scene = make_scene((128, 128, 256), 0.13, cameras=3, seed=7)
+    scene = make_scene((128, 128, 256), 0.17, cameras=3, seed=7)
     stages = []
     dimmer = [0.5 * image for image in scene.images[1]]
     found = measure(

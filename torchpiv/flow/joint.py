@@ -1,7 +1,5 @@
 """Joint refinement: each frame proposes to the other what it has found, and ghosts find no partner."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -70,6 +68,5 @@ def refine_jointly(
             keep[_orphans(matcher, loop, side)[0]] = False
         results.append(loop.result(loop.particles[keep]))
         renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
-    pairs = replace(matcher.pairs, first=renumbered[0], second=renumbered[1])
-    matcher.pairs = pairs[(pairs.first >= 0) & (pairs.second >= 0)]
+    matcher.renumber(*renumbered)
     return results[0], results[1]

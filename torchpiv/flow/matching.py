@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpiv.core import Event, Pairs
 from torchpiv.core.events import Callback, ignore
 from torchpiv.flow.kriging import Kriged, krige
-from torchpiv.flow.likelihood import NEIGHBOURS, PriorSearch, log_density, others, with_noise
+from torchpiv.flow.likelihood import NEIGHBOURS, PriorSearch, log_density, mahalanobis, others, with_noise
 from torchpiv.flow.prior import Prior
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
@@ -81,8 +81,9 @@ def grow_pairs(
     reach: float = math.inf,
     callback: Callback = ignore,
     patience: float = 5e-4,
-) -> tuple[Pairs, Prior | None]:
-    """All credible pairs between `first` (N, 3) and `second`, grown from `seeds`, and their prior.
+) -> tuple[Pairs, Tensor, Prior | None]:
+    """All credible pairs between `first` (N, 3) and `second`, grown from `seeds`; each one's squared
+    Mahalanobis distance from what its neighbours predict; and their prior.
 
     Every pass pairs each particle afresh from its neighbours' pairs, never from its own, so a wrong
     pair cannot defend itself. Passes end when they gain less than the share `patience`. The prior is
@@ -109,4 +110,6 @@ def grow_pairs(
         settled = step > 3 and counts[-1] <= (1 + patience) * counts[-4]
         if settled or changed.sum() <= patience * len(pairs):
             break
-    return (pairs, prior) if len(pairs) >= MIN_PAIRS else (pairs[:0], None)
+    if len(pairs) < MIN_PAIRS:
+        return pairs[:0], first[:0, 0], None
+    return pairs, mahalanobis(pairs.displacements - steps[pairs.first], covariance[pairs.first])[0], prior

@@ -1,6 +1,7 @@
 """The default flow: from particles, through pairs, to a field with its uncertainty."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
+_OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
 _MIN_NODES = 40  # along the longest edge
 
 
@@ -44,10 +46,15 @@ class Matcher:
         reach = self.settings.max_displacement or math.inf
         seeds = carried_pairs(first, second, *self.guess) if self.guess else None
         seeds = seed_pairs(first, second, reach) if seeds is None else seeds
-        pairs, self.prior = grow_pairs(first, second, seeds, self.search, reach, self.callback, patience)
+        pairs, self.surprise, self.prior = grow_pairs(first, second, seeds, self.search, reach, self.callback, patience)
         self.pairs = Pairs(order[pairs.first], pairs.second, pairs.positions, pairs.displacements)
         self.counts, self.tracks = (len(first), len(second)), (pairs.second, pairs.displacements)
         return self.pairs
+
+    def renumber(self, first: Tensor, second: Tensor) -> None:
+        """Give the pairs' particles new indices (M,), and drop the pairs that get a negative one."""
+        kept = (first >= 0) & (second >= 0)
+        self.pairs, self.surprise = replace(self.pairs, first=first, second=second)[kept], self.surprise[kept]
 
     def fit(self, volume: Volume, dt: float) -> FlowEstimate:
         """The field over `volume` that the last pairs imply."""
@@ -76,10 +83,12 @@ class Matcher:
                 f"only {share:.0%} of the particles found a partner: many are ghosts, or the motion is too "
                 "irregular for this time step; trust the field only where `support` is set"
             )
-        prior = self.search(pairs.positions, pairs.displacements, samples=2000, steps=20)
+        sound = pairs[self.surprise < _OUTLIER]
+        sound = sound if len(sound) > 0.9 * len(pairs) else pairs
+        prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
         nodes = volume.nodes(shape).view(-1, 3)
-        steps = fit_displacements(prior, pairs.positions, pairs.displacements, nodes, self.callback)
-        std, support = _uncertainty(prior, pairs, volume, shape, spacing)
+        steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
+        std, support = _uncertainty(prior, sound, volume, shape, spacing)
         field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std / dt, support)
         estimated: dict[str, float | list[float]] = {
             "grid_spacing": step,

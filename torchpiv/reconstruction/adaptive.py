@@ -71,7 +71,7 @@ class AdaptiveLoop(Loop):
         if len(self.history) <= _PATIENCE:
             return False
         left, counts = zip(*self.history, strict=True)
-        if 0.995 * left[-2] < left[-1] < 0.02 and counts[-1] <= 1.002 * counts[-2]:  # nearly all is explained
+        if 0.995 * left[-2] < left[-1] < 0.02 and self._steady:  # nearly all is explained
             return True
         explaining = min(left[-_PATIENCE:]) < 0.97 * min(left[:-_PATIENCE])
         return not explaining and counts[-1] <= 1.02 * max(counts[:-_PATIENCE]) + 2
@@ -189,6 +189,13 @@ class AdaptiveLoop(Loop):
         self.end_round(None, level=level, sharpen=self.energy.sharpen)
         self.history.append((self.unexplained, len(particles)))
         self.converged = max(level, self.level) < 0.15 and len(new) <= 0.03 * len(particles) and not grown
+        self.converged &= self._steady
+
+    @property
+    def _steady(self) -> bool:
+        """Whether the last round left the count alone. Faint ghosts go on starving after the images are explained."""
+        counts = [count for _, count in self.history[-2:]]
+        return max(counts) <= 1.002 * min(counts) + 1
 
     def _cut(self) -> float:
         """The dimmest intensity to keep: clear of both the residual and the noise."""
