@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import ROOT, WORK, YARDSTICK, make_case, remembered, require_shared, torchpiv, yardstick
+from common import ROOT, WORK, YARDSTICK, make_case, remembered, require_shared, score, torchpiv, yardstick
 from matplotlib.figure import Figure
 
 from torchpiv import read_flow
@@ -18,16 +18,16 @@ DENSITIES = (0.05, 0.1, 0.15, 0.2, 0.25)
 LAB = "--lab --noise 0.01 --frames 5"
 # The generator's options, and the command.
 CASES = {f"default-{ppp}": (f"--ppp {ppp}", "run") for ppp in DENSITIES}
-CASES |= {f"paper-{ppp}": (f"--ppp {ppp}", "run --method paper") for ppp in (0.05, 0.1, 0.125)}
+CASES |= {f"paper-{ppp}": (f"--ppp {ppp}", "run --method paper") for ppp in (0.05, 0.1, 0.125, 0.15)}
 CASES |= {f"alone-{ppp}": (f"--ppp {ppp}", "reconstruct --frames 0:1") for ppp in (0.2, 0.3)}
 CASES |= {
     "noise": ("--ppp 0.1 --noise 0.03", "run"),
     "dim": ("--ppp 0.1 --dimmest 0.1", "run"),
     "three-cameras": ("--ppp 0.05 --cameras 3", "run"),
     "fast": ("--ppp 0.1 --speed 5", "run"),
-    "lab-0.05": (f"--ppp 0.05 {LAB}", "run --frames 0:2"),
-    "lab-nudged": (f"--ppp 0.05 {LAB} --nudge 3", "run --frames 0:2"),
-    "lab-0.1": (f"--ppp 0.1 {LAB}", "run --frames 0:2"),
+    "lab-0.05": (f"--ppp 0.05 {LAB}", "run"),
+    "lab-nudged": (f"--ppp 0.05 {LAB} --nudge 3", "run"),
+    "lab-0.1": (f"--ppp 0.1 {LAB}", "run"),
 }
 CASES |= {f"limit-{ppp}": (f"--ppp {ppp} --size 384 256 352", "run") for ppp in (0.3, 0.35, 0.4, 0.5)}
 
@@ -53,7 +53,9 @@ def measure(name: str, seed: int, threads: int | None) -> dict[str, object]:
     options, command = CASES[name]
     case, out = make_case(options, seed), WORK / "results" / f"{name}-{seed}"
     figures: dict[str, object] = {**torchpiv(*command.split(), case, "--out", out, "--overwrite", threads=threads)}
-    figures |= json.loads(yardstick("score.py", case, out))
+    figures |= score(case, out)
+    if (last := len(list(out.glob("flow_*.nc"))) - 1) > 0:
+        figures["last_pair"] = score(case, out, last)
     if "aee" in figures:
         figures["floor"] = remembered(f"floor-{case.name}", lambda: float(yardstick("floor.py", case)))
         figures["coverage"] = coverage(case, out)

@@ -2,12 +2,16 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 WORK = Path(os.environ.get("TORCHPIV_BENCHMARK_DIR", ROOT / "benchmarks" / "work"))
@@ -36,16 +40,32 @@ def make_case(options: str, seed: int) -> Path:
     return folder
 
 
-def torchpiv(*args: object, threads: int | None = None) -> dict[str, float]:
-    """Run a command in a process of its own; return its seconds from start to exit, and its peak gigabytes."""
+def timed(*command: object, threads: int | None = None) -> tuple[dict[str, float], str]:
+    """Run a process; return its seconds from start to exit and its peak gigabytes, and what it prints."""
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-    command = [sys.executable, "-P", "-m", "torchpiv", *map(str, args), "--quiet"]
     start = time.perf_counter()
-    process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.PIPE, text=True)
+    printed = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed")
-    return {"seconds": round(time.perf_counter() - start, 1), "gigabytes": round(usage.ru_maxrss * 1024 / 1e9, 2)}
+    seconds = time.perf_counter() - start
+    return {"seconds": round(seconds, 2), "gigabytes": round(usage.ru_maxrss * 1024 / 1e9, 2)}, printed
+
+
+def torchpiv(*args: object, threads: int | None = None) -> dict[str, float]:
+    """The figures of `timed` for one of the package's commands."""
+    return timed(sys.executable, "-P", "-m", "torchpiv", *args, "--quiet", threads=threads)[0]
+
+
+def score(case: Path, out: Path, frame: int = 0) -> dict[str, float]:
+    """The yardstick's scores of a frame and of the pair that starts there. Its flow is steady."""
+    with tempfile.TemporaryDirectory() as folder:
+        truth = dict(np.load(case / "truth.npz"))
+        np.savez(Path(folder) / "truth.npz", **truth | {"tracks": truth["tracks"][frame:]})
+        for path in out.glob(f"*_{frame:04d}.*"):
+            shutil.copy(path, Path(folder) / path.name.replace(f"{frame:04d}", "0000"))
+        return json.loads(yardstick("score.py", folder, folder))
 
 
 def remembered(name: str, compute: Callable[[], Any]) -> Any:

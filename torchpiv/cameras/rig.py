@@ -30,6 +30,7 @@ class Rig(nn.Module):
     matrices: Tensor
     limits: Tensor
     probes: Tensor
+    metric: Tensor  # (3, 3): the squared pixels, over all cameras, by which a step moves a typical image
 
     def __init__(
         self,
@@ -56,7 +57,9 @@ class Rig(nn.Module):
         self.register_buffer("limits", volume.min.new_tensor(self.shapes).flip(1), persistent=False)
         with torch.no_grad():
             self._survey()
-        self.voxel = voxel or float(self.jacobians(self.probes).square().sum(2).mean().rsqrt())
+        jacobians = self.jacobians(self.probes)
+        self.register_buffer("metric", (jacobians.mT @ jacobians).sum(0).mean(0), persistent=False)
+        self.voxel = voxel or float(jacobians.square().sum(2).mean().rsqrt())
 
     def _survey(self) -> None:
         """Find which part of the volume is seen, and approximate each camera by a matrix."""

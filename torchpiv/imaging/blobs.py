@@ -10,7 +10,7 @@ from torchpiv.imaging.exposure import WIDTH_RANGE
 
 def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
     """Legendre polynomials up to degree 2, (10, N), at `points` (N, 3) in a box; constant beyond it."""
-    x, y, z = ((points - centre) / half).T.contiguous().clamp(-1.2, 1.2)
+    x, y, z = ((points.T.contiguous() - centre[:, None]) / half[:, None]).clamp(-1.2, 1.2)
     squares = [1.5 * t * t - 0.5 for t in (x, y, z)]
     return torch.stack([torch.ones_like(x), x, y, z, *squares, x * y, y * z, z * x])
 

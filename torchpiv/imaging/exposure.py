@@ -133,9 +133,11 @@ def prepare(
 
 def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
-    top = image.nan_to_num().max()
+    top = image.nan_to_num().amax()
+    if (image == top).count_nonzero() <= 3:
+        return image.new_zeros((0, 2), dtype=torch.long)
     found = (image == top).nonzero()
-    return found if len(found) > 3 and len(found) > (image >= 0.98 * top).count_nonzero() / 2 else found[:0]
+    return found if len(found) > (image >= 0.98 * top).count_nonzero() / 2 else found[:0]
 
 
 def _typical_peak(image: Tensor, noise: float) -> float | None:

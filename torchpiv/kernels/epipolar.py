@@ -13,14 +13,15 @@ _T, _U, _V, _PLACE = range(4)  # rows of the scratch table
 
 
 @inline
-def _mark_nearest(peaks: Array, count: int, radius: float, owner: Array) -> None:
-    rows, columns = owner.shape
-    for r in range(rows):
+def _mark_nearest(peaks: Array, count: int, radius: float, top: int, bottom: int, owner: Array) -> None:
+    columns = owner.shape[1]
+    for r in range(top, bottom):
+        line = owner[r]
         for c in range(columns):
-            owner[r, c] = -1
+            line[c] = -1
     for n in range(count):
         u, v = peaks[n, 0], peaks[n, 1]
-        for r in range(max(0, -floor(radius - v)), min(rows - 1, floor(v + radius)) + 1):
+        for r in range(max(top, -floor(radius - v)), min(bottom - 1, floor(v + radius)) + 1):
             for c in range(max(0, -floor(radius - u)), min(columns - 1, floor(u + radius)) + 1):
                 distance, rival = (c - u) ** 2 + (r - v) ** 2, owner[r, c]
                 if distance <= radius * radius and (
@@ -31,8 +32,9 @@ def _mark_nearest(peaks: Array, count: int, radius: float, owner: Array) -> None
 
 @parallel
 def _mark_all(part: int, parts: int, peaks: Array, counts: Array, radius: float, owners: Array) -> None:
-    for k in range(1 + part, owners.shape[0], parts):
-        _mark_nearest(peaks[k], counts[k], radius, owners[k])
+    top, bottom = share(owners.shape[1], part, parts)
+    for k in range(1, owners.shape[0]):
+        _mark_nearest(peaks[k], counts[k], radius, top, bottom, owners[k])
 
 
 @inline

@@ -14,44 +14,75 @@ import torch
 from torch import Tensor
 
 from torchpiv.kernels.runtime import Array, aligned, array, blank, inline, operator, parallel, share, threads
-from torchpiv.kernels.simd import LANES, any_within, decay, load, round_down, store, total, transpose, where_less, zeros
+from torchpiv.kernels.simd import (
+    LANES,
+    bits_within,
+    decay,
+    load,
+    permute,
+    round_down,
+    store,
+    total,
+    transpose,
+    where_less,
+    zeros,
+)
 
 _BAND = 96  # rows
 _FAINT = 1e-13  # profiles stop falling here, short of the slow denormal numbers
-# The vectors of a group: centres and widths along both axes, the peak, and from `_PROFILES` both profiles.
+# A group's vectors: along both axes the centres' fractions and the widths' reciprocals, the peak, both profiles.
 _CENTRE, _WIDTH, _PEAK, _PROFILES = (row * LANES for row in (0, 2, 4, 5))
 _BLOCK = LANES * LANES
+# For each pattern of bits, the lanes that are set, and then their number.
+_SET_LANES = np.array(
+    [[*sorted(range(LANES), key=lambda i: not bits >> i & 1), bits.bit_count()] for bits in range(1 << LANES)], np.int32
+)
 Taps = tuple[int, ...]  # only its length, the blob's side, matters: numba compiles that in as a constant
 
 
 @inline
-def _select(spots: Any, rows: Any, columns: Any, chosen: Array, groups: Array) -> int:
-    """Put the blobs whose centres lie within the bounds `rows` and `columns` into `groups`; return their number."""
-    (pixels, peaks, widths), (low, high), (left, right), count = spots, rows, columns, 0
-    for start in range(0, len(peaks), LANES):
-        if start + LANES > len(peaks) or any_within(load(pixels, len(peaks) + start), low, high):
-            for n in range(np.uint64(start), np.uint64(min(start + LANES, len(peaks)))):
-                u, v = pixels[0, n], pixels[1, n]
-                chosen[np.uint64(count)] = n
-                count += (low <= v) & (v < high) & (left <= u) & (u < right)
-    for m in range((count + LANES - 1) // LANES * LANES):  # the last group is filled up with repeats
-        n, group, slot = chosen[np.uint64(min(m, count - 1))], groups[np.uint64(m // LANES)], m % LANES
-        group[_CENTRE + slot], group[_CENTRE + LANES + slot] = pixels[0, n], pixels[1, n]
-        group[_WIDTH + slot], group[_WIDTH + LANES + slot] = widths[0, n], widths[1, n]
-        group[_PEAK + slot] = peaks[n]
+def _select(spots: Any, rows: Any, columns: Any, chosen: Array, picked: Array) -> int:
+    """List the blobs whose centres lie within the bounds `rows` and `columns`; return their number.
+
+    `chosen` gets their indices, and the rows of `picked` their centres, widths and peaks.
+    """
+    (pixels, peaks, widths, lanes), (low, high), (left, right), count = spots, rows, columns, 0
+    size, room = len(peaks), picked.shape[1]
+    for start in range(0, size - LANES + 1, LANES):
+        v = load(pixels, size + start)
+        bits = bits_within(v, low, high)
+        if bits:
+            u = load(pixels, start)
+            row = np.uint64(bits & bits_within(u, left, right))
+            order = load(lanes[row], 0)
+            store(picked, count, permute(u, order))
+            store(picked, room + count, permute(v, order))
+            store(picked, 2 * room + count, permute(load(widths, start), order))
+            store(picked, 3 * room + count, permute(load(widths, size + start), order))
+            store(picked, 4 * room + count, permute(load(peaks, start), order))
+            for slot in range(LANES):
+                chosen[np.uint64(count + slot)] = start + lanes[row, slot]
+            count += lanes[row, LANES]
+    for n in range(size - size % LANES, size):
+        chosen[count], picked[0, count], picked[1, count] = n, pixels[0, n], pixels[1, n]
+        picked[2, count], picked[3, count], picked[4, count] = widths[0, n], widths[1, n], peaks[n]
+        count += (low <= pixels[1, n] < high) & (left <= pixels[0, n] < right)
+    for i in range(len(picked) if count else 0):  # the last group is filled up with repeats
+        store(picked, i * room + count, zeros(picked) + picked[i, count - 1])
     return count
 
 
 @inline
-def _shape(group: Array, taps: Taps, origins: Array) -> None:
-    """Write a group's profiles, and to `origins` the pixels at or before its centres.
+def _shape(picked: Array, first: int, group: Array, taps: Taps, origins: Array) -> None:
+    """Make a group of the `picked` blobs from `first`, and write to `origins` the pixels at or before its centres.
 
     Neighbouring samples of a Gaussian have ratios in geometric progression, so a few exponentials give
-    all. The centres are replaced by their fractions, and the widths by their reciprocals.
+    all.
     """
-    side = len(taps)
+    side, room = len(taps), picked.shape[1]
+    store(group, _PEAK, load(picked, 4 * room + first))
     for axis in range(2):
-        centre, per = load(group, _CENTRE + axis * LANES), 1 / load(group, _WIDTH + axis * LANES)
+        centre, per = load(picked, axis * room + first), 1 / load(picked, (2 + axis) * room + first)
         fraction, rate = centre - round_down(centre), per * per * 0.5
         store(origins, axis * LANES, round_down(centre))
         store(group, _CENTRE + axis * LANES, fraction)
@@ -154,7 +185,7 @@ def _work_band(
     spots: Any, image: Array, taps: Taps, top: int, sharpen: float, scratch: Any, gradient: Array, residual: Array
 ) -> float:
     """Handle rows `top` onwards, and the gradient of the blobs whose lowest row is among them."""
-    band, chosen, corners, groups, blocks = scratch
+    band, chosen, corners, groups, blocks, picked = scratch
     side, (height, width), stride = len(taps), image.shape, band.shape[1]
     reach, padded = side // 2, (side + LANES - 1) // LANES * LANES
     origin = top - 2 * side  # the image row at the top of `band`
@@ -172,10 +203,10 @@ def _work_band(
                 target[column] = np.nan
 
     rows = np.float32(top - side - reach), np.float32(top + _BAND + reach)
-    count = _select(spots, rows, (np.float32(-reach), np.float32(width + reach - 1)), chosen, groups)
+    count = _select(spots, rows, (np.float32(-reach), np.float32(width + reach - 1)), chosen, picked)
     shift = (1 - reach - origin) * stride + 1 - reach + padded
     for m in range(0, count, LANES):  # apart from the drawing, whose loads would wait for these addresses
-        _shape(groups[m // LANES], taps, blocks)
+        _shape(picked, m, groups[m // LANES], taps, blocks)
         for slot in range(LANES):
             corners[m + slot] = np.int64(blocks[LANES + slot]) * stride + np.int64(blocks[slot]) + shift
     for m in range(0, count, LANES):
@@ -204,13 +235,20 @@ def _work_band(
 
 @parallel
 def _work(part: int, parts: int, spots: Any, images: Array, taps: Taps, sharpen: float, scratch: Any, out: Any) -> None:
-    (pixels, peaks, widths), (gradients, rests, energies) = spots, out
-    mine = scratch[0][part], scratch[1][part], scratch[2][part], scratch[3][part], scratch[4][part]
+    (pixels, peaks, widths, lanes), (gradients, rests, energies) = spots, out
+    mine = scratch[0][part], scratch[1][part], scratch[2][part], scratch[3][part], scratch[4][part], scratch[5][part]
     start, stop = share(energies.size, part, parts)
     for task in range(start, stop):
         k, band = divmod(task, energies.shape[1])
         energies[k, band] = _work_band(
-            (pixels[k], peaks[k], widths[k]), images[k], taps, band * _BAND, sharpen, mine, gradients[k], rests[k]
+            (pixels[k], peaks[k], widths[k], lanes),
+            images[k],
+            taps,
+            band * _BAND,
+            sharpen,
+            mine,
+            gradients[k],
+            rests[k],
         )
 
 
@@ -219,8 +257,8 @@ def _run(
 ) -> float:
     """The energy. `out` are the gradients (K, 3 or 5, N) and the residuals, each filled unless it is empty."""
     energies = np.zeros((len(images), (images.shape[1] + 2 * reach) // _BAND + 1))
-    spots = array(pixels.mT), array(peaks), array(widths.mT)
-    parts, groups, kind = threads(), peaks.shape[1] // LANES + 1, spots[0].dtype
+    spots = array(pixels.mT), array(peaks), array(widths.mT), _SET_LANES
+    parts, groups, kind = threads(), peaks.shape[1] // LANES + 2, spots[0].dtype
     padded = -(-2 * reach // LANES) * LANES
     scratch = (
         aligned((parts, _BAND + 6 * reach + 1, -(-images.shape[2] // LANES) * LANES + 2 * padded), kind),
@@ -228,6 +266,7 @@ def _run(
         np.empty((parts, groups * LANES), np.int64),
         aligned((parts, groups, _PROFILES + 4 * reach * LANES), kind),
         aligned((parts, 3 * _BLOCK), kind),
+        aligned((parts, 5, groups * LANES), kind),
     )
     scratch[0].fill(0)
     _work(spots, array(images), (0,) * (2 * reach), float(sharpen), scratch, (*map(array, out), energies))

@@ -127,15 +127,29 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def any_within(typing: Any, vector: Any, low: Any, high: Any) -> Any:
-    """Whether any element is at least `low` and below `high`."""
+def bits_within(typing: Any, vector: Any, low: Any, high: Any) -> Any:
+    """A number whose bit i says whether element i is at least `low` and below `high`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x, a, b = (_widen(context, builder, v, t, vector) for v, t in zip(args, signature.args, strict=True))
         inside = builder.and_(builder.fcmp_ordered(">=", x, a), builder.fcmp_ordered("<", x, b))
-        return builder.icmp_unsigned("!=", builder.bitcast(inside, ir.IntType(LANES)), ir.IntType(LANES)(0))
+        return builder.zext(builder.bitcast(inside, ir.IntType(LANES)), ir.IntType(64))
 
-    return types.boolean(vector, low, high), build
+    return types.int64(vector, low, high), build
+
+
+@intrinsic
+def permute(typing: Any, vector: Any, order: Any) -> Any:
+    """The elements at the indices in the integer vector `order`. LLVM makes one instruction of it where it can."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = args[0]
+        for i in map(_INT, range(LANES)):
+            element = builder.extract_element(args[0], builder.extract_element(args[1], i))
+            result = builder.insert_element(result, element, i)
+        return result
+
+    return vector(vector, order), build
 
 
 @intrinsic

@@ -25,7 +25,7 @@ class Disparities(NamedTuple):
     offsets: Tensor
 
 
-def find_disparities(rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int = 6000) -> Disparities:
+def find_disparities(rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int) -> Disparities:
     """Triangulate the `brightest` peaks of each view in all cameras, from at most `rays` rays a frame."""
     positions, offsets = [], []
     for turn, frame in enumerate(frames):

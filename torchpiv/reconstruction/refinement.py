@@ -36,8 +36,7 @@ def refine(energy: ImageEnergy, particles: Particles, steps: int, sparsity: floa
     with torch.no_grad():
         width = float(energy.blobs(rig.probes)[0].mean())
     second = curvature(width, energy.sharpen)
-    jacobians = rig.jacobians(rig.probes)
-    basis = torch.linalg.cholesky(((jacobians.mT @ jacobians).sum(0).mean(0) * second.shift).inverse())
+    basis = torch.linalg.cholesky((rig.metric * second.shift).inverse())
     local = LocalEnergy(energy, particles.positions, basis)
     # A particle may brighten within the round, up to what the images hold, and long steps would then overshoot.
     light = energy.sample(local.pixels.mT).nan_to_num().square().mean(0).sqrt()

@@ -21,6 +21,7 @@ from torchpiv.reconstruction.settings import AdaptiveSettings
 from torchpiv.reconstruction.views import consult_views
 
 _WORTH = 0.06  # pixels: a smaller correction is not applied
+_RAYS = 6000  # from each frame, at most
 _TIGHT = 0.8  # pixels within which a match counts as good
 
 
@@ -75,8 +76,8 @@ class _Search:
         self.found = self.matches(frames, rig, _TIGHT)
 
     @staticmethod
-    def matches(frames: Frames, rig: Rig, tolerance: float) -> Disparities:
-        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance))
+    def matches(frames: Frames, rig: Rig, tolerance: float, rays: int = _RAYS) -> Disparities:
+        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance), rays)
 
     @property
     def excess(self) -> int:
@@ -95,9 +96,9 @@ class _Search:
         if _tightness(found) - self.by_chance > gain * max(_tightness(self.found) - self.by_chance, 0):
             self.rig, self.coefficients, self.found = rig, coefficients, found
 
-    def consensus(self, tolerance: float) -> Tensor:
+    def consensus(self, tolerance: float, rays: int = _RAYS) -> Tensor:
         """The correction that most matches within `tolerance` agree on, as detailed as they allow."""
-        found = self.matches(self.frames, self.rig, tolerance)
+        found = self.matches(self.frames, self.rig, tolerance, rays)
         step, width = self.corrections.zero(), max(tolerance / 4, 0.3)
         if len(found.offsets) < 10:
             return step
@@ -143,8 +144,8 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     crowded = exposures[0].crowded
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
-    plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), 6000) for frame in frames)
-    fine = plenty and search.size(search.consensus(1.5 * _TIGHT)).max() < _WORTH * (1 if crowded else 4)
+    plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), _RAYS) for frame in frames)
+    fine = plenty and search.size(search.consensus(1.5 * _TIGHT, _RAYS // 2)).max() < _WORTH * (1 if crowded else 4)
     if not fine:
         if search.excess < 0.5 * search.chance or not plenty:
             step = search.corrections.zero()

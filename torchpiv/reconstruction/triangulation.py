@@ -77,11 +77,11 @@ def triangulate(
         spare,
         min(len(rig), 3),
     )
-    depth, across, down, squares = fit.T
-    start, span, right, below = (v.T.index_select(1, ray) for v in (rays.start, rays.span, *rays.sideways))
-    positions = start + depth * span + across * right + down * below
-    by_camera = sorted(range(len(order)), key=order.__getitem__)
-    return Candidates(positions.T, used[:, by_camera], (squares / (used >= 0).sum(1)).sqrt())
+    depth, across, down, squares = fit.T.contiguous()
+    start, span, right, below = (v.T.gather(1, ray.expand(3, -1)) for v in (rays.start, rays.span, *rays.sideways))
+    positions = start.addcmul(span, depth).addcmul_(right, across).addcmul_(below, down)
+    used = torch.stack([used[:, order.index(k)] for k in range(len(order))])
+    return Candidates(positions.T, used.T, (squares / (used >= 0).sum(0)).sqrt())
 
 
 def _degree(rig: Rig, rays: Rays) -> int:
