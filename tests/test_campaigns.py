@@ -1,6 +1,7 @@
 """Sequences: resuming, never mixing results, and Dask."""
 
 import errno
+import gc
 import json
 import os
 import random
@@ -18,7 +19,7 @@ import torch
 from distributed import Client, LocalCluster
 from helpers import assert_found, replace_in
 
-from torchpiv import InputError, load_experiment, measure_sequence, read_flow, read_particles, run
+from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run
 from torchpiv.pipeline.cluster import connect, next_task
 from torchpiv.synthetic import make_scene
 
@@ -136,6 +137,25 @@ def test_corrected_cameras_carry_over_exactly(tmp_path):
     run(experiment, tmp_path / "b", callback=lambda event: stages.add(event.stage))
     assert "calibration" not in stages
     assert_identical(tmp_path / "b", tmp_path / "a")
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_no_tensor_waits_for_the_garbage_collector(tmp_path, method):
+    scene = make_scene((192, 128, 48), 0.03, frames=3)
+    scene.cameras[1].matrix[0] += (method == "default") * 1.5 * scene.cameras[1].matrix[2]
+    settings = Settings.of(method).updated({"particles": {"rounds": 5}})
+    experiment = load_experiment(scene.save(tmp_path / "in"))
+    run(experiment, tmp_path, settings, frames=slice(2))  # compiling makes garbage of its own
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        run(experiment, tmp_path, settings, overwrite=True)
+        gc.collect()
+        held = [item.shape for item in gc.garbage if type(item) is torch.Tensor and item.numel() > 500]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert held == []
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")

@@ -17,6 +17,14 @@ def exponents_up_to(degree: int) -> list[tuple[int, ...]]:
     return sorted((p for p in itertools.product(range(degree + 1), repeat=3) if sum(p) <= degree), key=sum)
 
 
+def _monomial(powers: tuple[int, ...], axes: Tensor, known: dict[tuple[int, ...], Tensor]) -> Tensor:
+    """One product from a lower one. As a closure it would keep `known` alive until the garbage collector ran."""
+    if powers not in known:
+        axis = next(a for a in range(3) if powers[a])
+        known[powers] = _monomial(tuple(p - (a == axis) for a, p in enumerate(powers)), axes, known) * axes[axis]
+    return known[powers]
+
+
 class PolynomialCamera(Camera):
     """Soloff's model: each pixel coordinate is a polynomial in `(point - centre) / extent`.
 
@@ -55,14 +63,7 @@ class PolynomialCamera(Camera):
         """The monomials (T, N) at `points` (N, 3)."""
         axes = ((points.T - self.centre[:, None]) / self.extent[:, None]).contiguous()
         known: dict[tuple[int, ...], Tensor] = {(0, 0, 0): 1 + 0 * axes[0]}
-
-        def monomial(powers: tuple[int, ...]) -> Tensor:
-            if powers not in known:
-                axis = next(a for a in range(3) if powers[a])
-                known[powers] = monomial(tuple(p - (a == axis) for a, p in enumerate(powers))) * axes[axis]
-            return known[powers]
-
-        return torch.stack([monomial(tuple(powers)) for powers in self.exponents.tolist()])
+        return torch.stack([_monomial(tuple(powers), axes, known) for powers in self.exponents.tolist()])
 
     def project(self, points: Tensor) -> Tensor:
         parts = [self.coefficients @ self.terms(chunk) for chunk in points.reshape(-1, 3).split(1 << 15)]
