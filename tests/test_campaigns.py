@@ -281,6 +281,12 @@ def test_a_scheduler_with_two_workers_matches_the_run_in_process(cli, client, so
     assert all(any(Path(path).rglob("*.nbi")) for path in client.run(os.getenv, "NUMBA_CACHE_DIR").values())
 
 
+def test_a_worker_of_another_release_is_refused(client, source, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchpiv.pipeline.cluster.__version__", "0.0.1")
+    with pytest.raises(InputError, match="install the same"):
+        run(load_experiment(source), tmp_path, scheduler=client.scheduler.address)
+
+
 def test_a_worker_killed_in_the_middle_of_a_frame(client, source, unbroken, tmp_path):
     mark = tmp_path / "killed"
 

@@ -13,7 +13,7 @@ from torchpiv.errors import InputError, doubt
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.fitting import fit_displacements
 from torchpiv.flow.kriging import krige
-from torchpiv.flow.likelihood import NEIGHBOURS, PriorSearch, others, subsample
+from torchpiv.flow.likelihood import PriorSearch, others, subsample
 from torchpiv.flow.matching import grow_pairs, liveliness
 from torchpiv.flow.prior import Prior
 from torchpiv.flow.seeds import carried_pairs, seed_pairs
@@ -23,6 +23,7 @@ from torchpiv.neighbors.cells import spatial_order, typical_spacing
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
 _OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
+_LOCAL = 12  # pairs that give the standard deviation at a node
 _MIN_NODES = 40  # along the longest edge
 
 
@@ -89,7 +90,8 @@ class Matcher:
         nodes = volume.nodes(shape).view(-1, 3)
         steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
         std, support = _uncertainty(prior, sound, volume, shape, spacing)
-        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std / dt, support)
+        error, surer = _cross_validate(prior, pairs)
+        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std * (surer / dt), support)
         estimated: dict[str, float | list[float]] = {
             "grid_spacing": step,
             "pair_spacing": spacing,
@@ -99,7 +101,7 @@ class Matcher:
             "layer_std": [math.sqrt(variance) for variance in prior.variances],
             "displacement_noise": [math.sqrt(variance) for variance in prior.noise],
         }
-        return FlowEstimate(field, pairs, _held_out_error(prior, pairs) / dt, estimated)
+        return FlowEstimate(field, pairs, error / dt, estimated)
 
 
 def _uncertainty(
@@ -111,7 +113,7 @@ def _uncertainty(
     values = pairs.displacements - pairs.displacements.mean(0)
     parts = []
     for chunk in nodes.split(1 << 17):
-        neighbours, distances = nearest(chunk, pairs.positions, NEIGHBOURS * 3 // 4)
+        neighbours, distances = nearest(chunk, pairs.positions, _LOCAL)
         local = krige(prior, chunk, neighbours, pairs.positions, values)
         variance = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) * liveliness(local)[:, None]
         parts.append(torch.cat([variance.sqrt(), distances[:, :1] / spacing], 1).float())
@@ -119,9 +121,16 @@ def _uncertainty(
     return fine[:3].movedim(0, 3), fine[3] < 1.5
 
 
-def _held_out_error(prior: Prior, pairs: Pairs) -> float:
+def _cross_validate(prior: Prior, pairs: Pairs) -> tuple[float, float]:
+    """The mean error of pairs predicted from the others, and the factor on a local standard deviation.
+
+    The field draws on all pairs, so it is surer than the few nearest alone would be.
+    """
     held = subsample(len(pairs), 2000, pairs.positions.device)
     values = pairs.displacements - pairs.displacements.mean(0)
-    neighbours = others(pairs.positions[held], held, pairs.positions, 3 * NEIGHBOURS)
-    predicted = krige(prior, pairs.positions[held], neighbours, pairs.positions, values).mean
-    return float((predicted - values[held]).norm(dim=1).mean())
+    neighbours = others(pairs.positions[held], held, pairs.positions, 4 * _LOCAL)
+    many, few = (
+        krige(prior, pairs.positions[held], n, pairs.positions, values) for n in (neighbours, neighbours[:, :_LOCAL])
+    )
+    wide, local = (found.covariance.diagonal(dim1=1, dim2=2).sum(1) for found in (many, few))
+    return float((many.mean - values[held]).norm(dim=1).mean()), float((wide / local).median().clamp(0.25, 1).sqrt())

@@ -1,6 +1,7 @@
 """Tasks on Dask distributed. Nothing else imports it."""
 
 import logging
+import signal
 import threading
 import uuid
 from collections import Counter
@@ -18,6 +19,7 @@ from torchpiv.errors import InputError
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.tasks import Outcome, Task
 from torchpiv.pipeline.worker import work
+from torchpiv.version import __version__
 
 _POLL = 0.5  # seconds between looks for workers that have joined
 _LONELY = 30.0  # seconds without a worker, after which the user is told
@@ -31,6 +33,9 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     except ImportError as error:
         raise InputError('Dask is missing; in the torchpiv checkout, run pip install ".[dask]"') from error
     with ExitStack() as stack:
+        chatter = logging.getLogger("distributed")  # it logs tracebacks for failures that are reported here
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
         address: Any = scheduler
         if workers:
             address = stack.enter_context(
@@ -51,6 +56,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             raise InputError(
                 f"no Dask scheduler answers at {scheduler} ({error}); start one, or use --workers"
             ) from error
+        if workers:  # Ctrl-C reaches the whole process group, and this process shuts the workers down
+            client.run(signal.signal, signal.SIGINT, signal.SIG_IGN, on_error="ignore")
         yield client
 
 
@@ -78,7 +85,7 @@ def _pack(recording: Recording) -> bytes:
         for s in recording.experiment.sources
     ]
     job = replace(recording.experiment, sources=sources), recording.settings, recording.device, recording.setup
-    return cloudpickle.dumps(job)
+    return f"{__version__}\n".encode() + cloudpickle.dumps(job)
 
 
 def distribute(
@@ -135,6 +142,13 @@ def distribute(
                 yield outcome
     except _lost() as error:
         raise InputError(f"the Dask scheduler was lost ({error!r}); run again to resume") from error
+    except (ImportError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "deserialization" not in str(error):
+            raise
+        raise InputError(
+            "the scheduler or a worker cannot load the job; start them from an environment with the same "
+            f"torchpiv and Dask as this one ({str(error).splitlines()[0]})"
+        ) from error
 
 
 def _lost() -> tuple[type[BaseException], ...]:

@@ -15,10 +15,11 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from torchpiv.core import Event
 from torchpiv.core.events import ignore
-from torchpiv.errors import QualityWarning
+from torchpiv.errors import InputError, QualityWarning
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.pipeline.tasks import Outcome, Task, perform
+from torchpiv.version import __version__
 
 _turn = threading.Lock()  # a task takes all of the worker's threads, and the process's warning filters
 
@@ -50,7 +51,10 @@ def claim_cache() -> BaseFileLock | None:
 
 @functools.lru_cache(maxsize=1)
 def _solver(job: bytes) -> PairSolver:
-    experiment, settings, device, setup = pickle.loads(job)
+    version, _, packed = job.partition(b"\n")
+    if version.decode() != __version__:
+        raise InputError(f"a worker has torchpiv {__version__}, but the run has {version.decode()}; install the same")
+    experiment, settings, device, setup = pickle.loads(packed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QualityWarning)  # the run that sent the job has given them
         return PairSolver(Recording(experiment, settings, device, ignore, setup))
@@ -59,7 +63,8 @@ def _solver(job: bytes) -> PairSolver:
 def work(job: bytes, task: Task, threads: int, neighbours: int) -> tuple[Outcome, list[Event]]:
     """Do a task on at most `threads` threads, leaving their share to the `neighbours` workers on this machine.
 
-    `job` is the pickled experiment, settings, device and setup. The events come back without their tensors.
+    `job` is a line with the version, then the pickled experiment, settings, device and setup. The events come
+    back without their tensors.
     """
     events: list[Event] = []
     with _turn:
