@@ -337,3 +337,11 @@ def test_a_local_cluster_listens_on_loopback_only():
 def test_bad_cluster_options_are_named(source, tmp_path, options, words):
     with pytest.raises(InputError, match=words):
         run(load_experiment(source), tmp_path, **options)
+
+
+def test_a_run_of_format_1_resumes(tmp_path):
+    folder, steps = shutil.copytree(Path(__file__).parent / "data/format1/recording", tmp_path / "old"), []
+    before = summary_of(folder / "results")
+    summary = run(load_experiment(folder), folder / "results", callback=lambda e: steps.append((e.stage, e.step)))
+    assert [step for stage, step in steps if stage == "sequence"] == [2]
+    assert summary["pairs"]["0000"] == before["pairs"]["0000"] and summary["pairs"]["0001"]["pairs"] > 20

@@ -1,7 +1,6 @@
 """Tasks on Dask distributed. Nothing else imports it."""
 
 import logging
-import signal
 import threading
 import uuid
 from collections import Counter
@@ -18,7 +17,7 @@ from torchpiv.core import Callback
 from torchpiv.errors import InputError
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.tasks import Outcome, Task
-from torchpiv.pipeline.worker import work
+from torchpiv.pipeline.worker import ignore_interrupts, work
 from torchpiv.version import __version__
 
 _POLL = 0.5  # seconds between looks for workers that have joined
@@ -56,8 +55,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             raise InputError(
                 f"no Dask scheduler answers at {scheduler} ({error}); start one, or use --workers"
             ) from error
-        if workers:  # Ctrl-C reaches the whole process group, and this process shuts the workers down
-            client.run(signal.signal, signal.SIGINT, signal.SIG_IGN, on_error="ignore")
+        if workers:
+            client.run(ignore_interrupts)
         yield client
 
 
@@ -147,7 +146,7 @@ def distribute(
             raise
         raise InputError(
             "the scheduler or a worker cannot load the job; start them from an environment with the same "
-            f"torchpiv and Dask as this one ({str(error).splitlines()[0]})"
+            f"torchpiv and Dask as this one ({str(error).partition('. ')[0]})"
         ) from error
 
 

@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import pickle
+import signal
 import socket
 import tempfile
 import threading
@@ -22,6 +23,11 @@ from torchpiv.pipeline.tasks import Outcome, Task, perform
 from torchpiv.version import __version__
 
 _turn = threading.Lock()  # a task takes all of the worker's threads, and the process's warning filters
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches local workers too, but it is for the run to shut them down."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @functools.cache
