@@ -111,7 +111,7 @@ class Report:
                 high[axes].tolist(),
                 _plane(rig.volume, *axes),
             )
-            for axes in ([0, 1], [0, 2], [2, 1])
+            for axes in ([0, 1], [0, 2], [1, 2])
         )
         self.sections["particles"] = (
             f"<h2>Particles of frame {frame}</h2><p>{len(particles):,}, thinned if they are many.</p>{_row(views_of)}"
