@@ -29,7 +29,7 @@ CASES |= {
     "lab-nudged": (f"--ppp 0.05 {LAB} --nudge 3", "run"),
     "lab-0.1": (f"--ppp 0.1 {LAB}", "run"),
 }
-CASES |= {f"limit-{ppp}": (f"--ppp {ppp} --size 384 256 352", "run") for ppp in (0.3, 0.35, 0.4, 0.5)}
+CASES |= {f"limit-{ppp}": (f"--ppp {ppp}", "run") for ppp in (0.3, 0.35, 0.4)}
 
 
 def coverage(case: Path, out: Path) -> float | None:

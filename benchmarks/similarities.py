@@ -13,7 +13,7 @@ from torchpiv import estimate_flow
 from torchpiv.flow import DescriptorSettings
 from torchpiv.synthetic import degrade, endpoint_error, make_scene
 
-WEIGHTS = (0.25, 0.5, 1.0, 2.0)
+WEIGHTS = (0.125, 0.25, 0.35, 0.5, 0.7, 1.0, 2.0)
 TUNING, TESTING = 100, (101, 102, 103)
 
 

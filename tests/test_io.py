@@ -209,9 +209,8 @@ def test_init_finds_real_projects(cli, real, tmp_path, name):
     found, expected = load_experiment(tmp_path), load_experiment(real / name)
     assert len(found) == len(expected) and found.volume.contains(expected.volume.centre)
     for k, (a, b) in enumerate(zip(found.cameras, expected.cameras, strict=True)):
-        assert found.file(k, -1).resolve() == expected.file(k, -1) and torch.equal(
-            a(tensor([1, 2, 3])), b(tensor([1, 2, 3]))
-        )
+        assert found.file(k, -1).samefile(expected.file(k, -1))
+        assert torch.equal(a(tensor([1, 2, 3])), b(tensor([1, 2, 3])))
 
 
 def test_files_of_format_1_still_open(tmp_path):
