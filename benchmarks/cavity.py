@@ -38,7 +38,7 @@ experiment = load_experiment(path)
 cameras = [read_camera(out / f"corrected_cam{k}.json") for k in range(1, 5)]
 films = [[experiment.image(k, frame) for frame in range(5)] for k in range(4)]
 moving = [torch.stack(film) - static_background(film) for film in films]
-for frames in ((0, 1, 2, 3), (4, 2, 0, 3), (1, 3, 4, 0)):
+for frames in ((0, 0, 0, 0), (0, 1, 2, 3), (4, 2, 0, 3), (1, 3, 4, 0)):
     images = [moving[k][frame] for k, frame in enumerate(frames)]
     found = reconstruct(images, cameras, experiment.volume, AdaptiveSettings(self_calibrate=False))
     print("from frames", frames, len(found.particles))

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,14 @@ ROOT = Path(__file__).resolve().parents[1]
 WORK = Path(os.environ.get("TORCHPIV_BENCHMARK_DIR", ROOT / "benchmarks" / "work"))
 SHARED = ROOT.parent / "shared"
 YARDSTICK = SHARED / "yardstick"
+# A child's peak memory starts from its parent's, so a small process stands in between.
+_WATCHER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print("", time.perf_counter() - start, usage.ru_maxrss)
+sys.exit(status != 0)
+"""
 
 
 def require_shared() -> None:
@@ -43,14 +50,10 @@ def make_case(options: str, seed: int) -> Path:
 def timed(*command: object, threads: int | None = None) -> tuple[dict[str, float], str]:
     """Run a process; return its seconds from start to exit and its peak gigabytes, and what it prints."""
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-    start = time.perf_counter()
-    process = subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.PIPE, text=True)
-    printed = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    seconds = time.perf_counter() - start
-    return {"seconds": round(seconds, 2), "gigabytes": round(usage.ru_maxrss * 1024 / 1e9, 2)}, printed
+    command = (sys.executable, "-S", "-c", _WATCHER, *command)
+    done = subprocess.run(list(map(str, command)), env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    printed, seconds, kilobytes = done.stdout.rsplit(" ", 2)
+    return {"seconds": round(float(seconds), 2), "gigabytes": round(int(kilobytes) * 1024 / 1e9, 2)}, printed
 
 
 def torchpiv(*args: object, threads: int | None = None) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Other people's data, each from its experiment.toml as it stands."""
+"""Other people's data, each from its experiment.toml as it stands. With `pytest -s` they print their figures."""
 
 import numpy as np
 import pytest
@@ -24,6 +24,7 @@ def test_openlpt_single(real, tmp_path):
     run(load_experiment(real / "openlpt_single"), tmp_path, flow=False)
     true = Particles(tensor(np.loadtxt(real / "openlpt_single/true_positions.csv", delimiter=",")))
     score = score_particles(particles(tmp_path, 0), true, radius=0.08)
+    print(score)
     assert score.undetected <= 0.001 and score.ghosts <= 0.001, score
 
 
@@ -31,7 +32,9 @@ def test_openlpt_sequence(real, tmp_path):
     run(load_experiment(real / "openlpt_sequence"), tmp_path)
     assert len(list(tmp_path.glob("flow_*.nc"))) == 4
     carried = read_flow(tmp_path / "flow_0000.nc").carry(particles(tmp_path, 0).positions)
-    assert np.median(KDTree(particles(tmp_path, 1).positions).query(carried)[0]) <= 0.02
+    miss = np.median(KDTree(particles(tmp_path, 1).positions).query(carried)[0])
+    print(f"median miss {miss:.4f} mm")
+    assert miss <= 0.02
 
 
 def test_myptv_recording(real, tmp_path):
@@ -41,15 +44,16 @@ def test_myptv_recording(real, tmp_path):
     table = table[(table[:, 0] >= 0) & experiment.volume.contains(tensor(table[:, 1:4])).numpy()]
     frames = [table[table[:, -1] == frame] for frame in range(7)]
     misses = [KDTree(particles(tmp_path, f).positions).query(rows[:, 1:4])[0] for f, rows in enumerate(frames)]
-    assert (np.concatenate(misses) < 0.5).mean() >= 0.8
+    found = (np.concatenate(misses) < 0.5).mean()
     ours, theirs = [], []
     for frame in range(6):
         _, a, b = np.intersect1d(frames[frame][:, 0], frames[frame + 1][:, 0], return_indices=True)
         start, end = frames[frame][a, 1:4], frames[frame + 1][b, 1:4]
         ours.append(read_flow(tmp_path / f"flow_{frame:04d}.nc").at(tensor((start + end) / 2)))
         theirs.append(end - start)
-    for a, b in zip(np.concatenate(ours).T, np.concatenate(theirs).T, strict=True):
-        assert np.corrcoef(a, b)[0, 1] > 0.7
+    correlations = np.corrcoef(np.concatenate(ours).T, np.concatenate(theirs).T).diagonal(3)
+    print(f"found {found:.1%}; correlations {correlations.round(2)}")
+    assert found >= 0.8 and correlations.min() > 0.7
 
 
 def test_convection_tracers(real, tmp_path):
@@ -57,8 +61,10 @@ def test_convection_tracers(real, tmp_path):
     field = read_flow(tmp_path / "flow_0000.nc")
     start, end = tensor(np.loadtxt(real / "rbc_tracers/withheld.csv", delimiter=",", skiprows=1)).split(3, 1)
     errors = field.at((start + end) / 2) - (end - start) / 0.225
-    assert errors.norm(dim=1).mean() * 0.225 < 0.14 * (end - start).norm(dim=1).mean()
-    assert 0.9 <= (errors.abs() < 2 * interpolate(field.std, field.volume, (start + end) / 2)).double().mean() <= 0.98
+    error = errors.norm(dim=1).mean() * 0.225 / (end - start).norm(dim=1).mean()
+    covered = (errors.abs() < 2 * interpolate(field.std, field.volume, (start + end) / 2)).double().mean()
+    print(f"error {error:.2%}; within two deviations {covered:.1%}")
+    assert error < 0.14 and 0.9 <= covered <= 0.98
 
 
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
@@ -68,5 +74,6 @@ def test_openptv_cavity_has_particles_only_where_the_views_belong_together(real)
     count = len(recording.start(0).finish().particles)
     mixed = prepare([experiment.image(k, k) for k in range(4)], static=recording.static)
     chance = len(start_loop(recording.rig, mixed, settings.particles, None, ignore).finish().particles)
+    print(f"{count} particles; {chance} from mixed frames")
     assert count >= 300 and chance <= count / 10
     assert torch.all(recording.calibration.shifts > 1)
