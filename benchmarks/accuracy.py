@@ -29,7 +29,7 @@ CASES |= {
     "lab-nudged": (f"--ppp 0.05 {LAB} --nudge 3", "run"),
     "lab-0.1": (f"--ppp 0.1 {LAB}", "run"),
 }
-CASES |= {f"limit-{ppp}": (f"--ppp {ppp}", "run") for ppp in (0.3, 0.35, 0.4)}
+CASES |= {f"limit-{ppp}": (f"--ppp {ppp}", "run") for ppp in (0.3, 0.35)}
 
 
 def coverage(case: Path, out: Path) -> float | None:
@@ -69,8 +69,8 @@ def plot(results: dict[str, dict], path: Path) -> None:
     axes = figure.subplots()
     for method, key, label, style in (
         ("paper", "aee", "--method paper", "s-"),
-        ("default", "aee", "default", "o-"),
-        ("default", "floor", "floor", "k:"),
+        (("default", "limit"), "aee", "default", "o-"),
+        (("default", "limit"), "floor", "floor", "k:"),
     ):
         points = sorted((float(n.split("-")[1]), r[key]) for n, r in results.items() if n.startswith(method))
         axes.plot([x for x, _ in points], [y for _, y in points], style, label=label)
