@@ -15,21 +15,24 @@ def cuts(image: Tensor, size: int) -> list[tuple[Tensor, int]]:
     return found
 
 
+def _trimmed(image: Tensor, axis: int, starts: Tensor, side: int) -> Tensor:
+    """`image` without the pixels that lie between tiles along `axis`."""
+    if len(starts) * side == image.shape[axis]:
+        return image
+    return image.index_select(axis, (starts[:, None] + torch.arange(side, device=image.device)).flatten())
+
+
 def tiles(image: Tensor, size: int) -> Tensor:
     """Cut `image` (rows, columns) into (n, m, pixels) tiles; see `cuts`."""
-    for axis, (starts, side) in enumerate(cuts(image, size)):
-        if len(starts) * side < image.shape[axis]:
-            image = image.index_select(axis, (starts[:, None] + torch.arange(side, device=image.device)).flatten())
-    n, m = (max(1, length // size) for length in image.shape)
-    return image.unflatten(1, (m, -1)).unflatten(0, (n, -1)).transpose(1, 2).flatten(2)
+    (tops, height), (lefts, width) = cuts(image, size)
+    image = _trimmed(_trimmed(image, 0, tops, height), 1, lefts, width)
+    return image.unflatten(1, (-1, width)).unflatten(0, (-1, height)).transpose(1, 2).flatten(2)
 
 
 def tile_means(image: Tensor, size: int) -> Tensor:
-    """The means (n, m) of `tiles`, without copying the pixels."""
+    """The means (n, m) of `tiles`, without gathering each tile's pixels."""
     for starts, side in cuts(image, size):
-        if len(starts) * side < len(image):
-            image = image.index_select(0, (starts[:, None] + torch.arange(side, device=image.device)).flatten())
-        image = image.unflatten(0, (-1, side)).mean(1).T
+        image = _trimmed(image, 0, starts, side).unflatten(0, (-1, side)).mean(1).T
     return image
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpiv.kernels.runtime import Array, array, inline, parallel, share, threads
+from torchpiv.kernels.runtime import Array, aligned, array, inline, parallel, share, threads
 from torchpiv.kernels.simd import LANES, lane, load, sqrt, store, where_less, zeros
 
 
@@ -137,11 +137,6 @@ def _krige(
                     weights[first + slot, a, c] = matrix[size + a, c, slot]
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """Zeros that start on a cache line, which NumPy does not promise and torch does."""
-    return torch.zeros(shape, dtype=torch.float64, device="cpu").numpy()
-
-
 def krige(
     length: float,
     variances: tuple[float, ...],
@@ -155,10 +150,9 @@ def krige(
 ) -> tuple[Tensor, ...]:
     """Means, covariances, chi-squared and weights; see `flow.kriging.krige`."""
     count, k = neighbours.shape
-    scratch = (
-        _aligned_zeros((threads(), k + 1, 4, LANES)),
-        _aligned_zeros((threads(), 3 * k + 4, 3 * k + 3, LANES)),
-    )
+    scratch = tuple(aligned((threads(), *shape, LANES), np.float64) for shape in ((k + 1, 4), (3 * k + 4, 3 * k + 3)))
+    for table in scratch:
+        table.fill(0)
     outputs = tuple(np.empty((count, *shape)) for shape in ((3,), (3, 3), (), (3, 3 * k * weights)))
     model = float(length), np.array(variances, float), np.array(noise, float), float(potential)
     _krige(model, (array(queries), array(neighbours), array(positions), array(values)), scratch, outputs)

@@ -118,20 +118,18 @@ class AdaptiveLoop(Loop):
                 refit_background(self.energy, self.particles)
         self.measure()
 
-    def follow(self, predicted: Particles, state: Mapping[str, Tensor]) -> bool:
+    def follow(self, predicted: Particles, state: Mapping[str, Tensor]) -> None:
         """Start from `predicted` particles and the optics of another frame's `state`, if they fit the images."""
         own = {name: value.clone() for name, value in self.state().items()}
         self._adopt(predicted, state)
         self.measure()
-        fits = self.unexplained < _FORESEEN
-        if fits:
+        if self.unexplained < _FORESEEN:
             self.head_start = 2
             self.absorb(predicted[:0])
             self.converged = False  # only a search of the residuals can tell
         else:
             self._adopt(predicted[:0], own)
             self.measure()
-        return fits
 
     def _match_instead(self) -> None:
         """Fall back on matched peaks: blobs that explain so little cannot tell ghosts from particles."""
