@@ -17,6 +17,7 @@ from torchpiv.cameras import (
 )
 from torchpiv.errors import InputError
 from torchpiv.io.lines import Lines
+from torchpiv.io.openptv_settings import settings_for
 from torchpiv.io.text import read_text
 
 _MYPTV_TERMS = "1 x y z xx yy zz xy yz zx xyz xyy xzz xxy yzz xxz yyz xxx yyy"
@@ -65,6 +66,32 @@ def openlpt_polynomial(lines: Lines, path: Path) -> Camera:
     return PolynomialCamera(torch.cat([u, v])[:, 1:], torch.block_diag(u[:, 0], v[:, 0]), shape=(rows, columns))
 
 
+def openlpt_rig(lines: Lines) -> list[Camera]:
+    """Old OpenLPT's one file for all cameras: their number, then 33 lines for each."""
+    count, cameras = int(lines.numbers("the number of cameras", 1)), list[Camera]()
+    if len(lines.rest) != 33 * count:
+        raise InputError(
+            f"looks like old OpenLPT's file of {count} cameras, but has {len(lines.rest)} values after that number, "
+            f"not {33 * count}; it may be cut short"
+        )
+    for k in range(1, count + 1):
+        values = lines.matrix(f"camera {k}", 33, 1)[:, 0]
+        up, right, columns, rows, width, height, focal, radial, squeeze = values[:9].tolist()
+        rotation = values[9:18].view(3, 3)
+        if min(columns, rows, width, height, abs(focal), abs(squeeze)) <= 0 or abs(abs(rotation.det()) - 1) > 0.1:
+            raise InputError(f"camera {k} has a size of zero, or its R is no rotation; check the order of its lines")
+        intrinsics = [
+            [focal / (width * squeeze), 0, columns / 2 + right],
+            [0, -focal / height, rows / 2 - up],
+            [0, 0, 1],
+        ]
+        distortion = values.new_zeros(8)
+        distortion[5] = radial * focal**2  # it divides by 1 + kr r^2, with r on the sensor: OpenCV's k4
+        shape = int(rows), int(columns)
+        cameras.append(PinholeCamera(values.new_tensor(intrinsics), rotation, values[18:21], distortion, shape))
+    return cameras
+
+
 def myptv_tsai(lines: Lines, path: Path) -> Camera:
     """MyPTV's Tsai model."""
     lines.text("the model")
@@ -99,18 +126,8 @@ def proptv_soloff(lines: Lines, path: Path) -> Camera:
     return PolynomialCamera(_exponents(_PROPTV_TERMS), torch.stack(rows))
 
 
-def openptv_parameters(path: Path) -> tuple[list[str], Lines]:
-    """Of a `ptv.par`: the cameras' image and calibration names in turn, and the lines after them."""
-    lines = Lines(read_text(path))
-    try:
-        count = int(lines.numbers("the number of cameras", 1))
-        return [lines.text("the cameras' file names") for _ in range(2 * count)], lines
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-
-
 def openptv(lines: Lines, path: Path) -> Camera:
-    """OpenPTV's `.ori`, with its `.addpar` and the project's `parameters/ptv.par`."""
+    """OpenPTV's `.ori`, with its `.addpar` and the project's settings."""
     centre, angles = lines.numbers("the centre", 3), lines.numbers("the angles", 3)
     lines.matrix("the rotation matrix", 3, 3)  # rounded; the angles are what OpenPTV uses
     interior = torch.cat([lines.numbers("the principal point", 2), lines.numbers("the camera constant", 1)])
@@ -120,19 +137,12 @@ def openptv(lines: Lines, path: Path) -> Camera:
     distortion = Lines(read_text(added).replace("\n", " ") if added.exists() else none).numbers(
         f"the terms of {added.name}", 7
     )
-    places = [folder / name for folder in path.absolute().parents[:2] for name in ("parameters/ptv.par", "ptv.par")]
-    found = next((place for place in places if place.is_file()), None)
-    if found is None:
-        raise InputError(
-            f"is an OpenPTV calibration, which needs the image size and the window from {places[2]}; add that file"
-        )
-    values = openptv_parameters(found)[1].matrix(f"{found.name}'s settings", 12, 1)[:, 0]
-    columns, rows, _, _, fields, air, wall, fluid, thickness = values[3:].tolist()
-    if fields:
+    found, _, optics = settings_for(path)
+    if optics.interlaced:
         raise InputError(f"{found} asks for interlaced fields, which are not supported; calibrate full frames")
-    camera = OpenPTVCamera(centre, angles, interior, distortion, values[5:7], (int(rows), int(columns)))
-    if air == wall == fluid:
+    pitch, shape = glass.new_tensor([optics.width, optics.height]), (int(optics.rows), int(optics.columns))
+    camera = OpenPTVCamera(centre, angles, interior, distortion, pitch, shape)
+    if optics.air == optics.wall == optics.fluid:
         return camera
-    return RefractedCamera(
-        camera, centre, glass, glass, glass.new_tensor([thickness]), glass.new_tensor([fluid, wall, air])
-    )
+    indices = glass.new_tensor([optics.fluid, optics.wall, optics.air])
+    return RefractedCamera(camera, centre, glass, glass, glass.new_tensor([optics.thickness]), indices)

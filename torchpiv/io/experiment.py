@@ -9,13 +9,14 @@ from typing import Any
 from torch import Tensor
 
 from torchpiv.cameras import Camera
+from torchpiv.cameras.common_view import common_view
 from torchpiv.core import Volume
 from torchpiv.errors import InputError, require_choice, require_count, require_positive
 from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
 from torchpiv.imaging import ImageSettings
-from torchpiv.io.calibration import read_camera
-from torchpiv.io.images import find_images
-from torchpiv.io.sources import Source, list_pages, parse_slice
+from torchpiv.io.calibration import read_view
+from torchpiv.io.paths import existing
+from torchpiv.io.sources import Source, list_files, list_pages, parse_slice
 from torchpiv.io.text import read_text
 from torchpiv.reconstruction import AdaptiveSettings, IPRSettings, MARTSettings
 
@@ -24,6 +25,7 @@ SETTING_TABLES: dict[str, tuple[Any, ...]] = {
     "particles": (AdaptiveSettings, IPRSettings, MARTSettings),
     "flow": (PairSettings, DescriptorSettings, DenseSettings),
 }
+_PATHS = ("images", "calibration", "mask", "first", "last")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Experiment:
         overrides: The file's "images", "particles" and "flow" tables.
         stride: How many positions apart the two frames of a pair are.
         double_frame: Whether frames come in separate pairs: 0 and 1, then 2 and 3.
+        volume_given: False if the file gives no limits, and `volume` is a box around all that the cameras see.
     """
 
     path: Path
@@ -51,6 +54,7 @@ class Experiment:
     overrides: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     stride: int = 1
     double_frame: bool = False
+    volume_given: bool = True
 
     def __len__(self) -> int:
         return len(self.sources[0].frames)
@@ -117,7 +121,7 @@ def _parse(text: str) -> dict[str, Any]:
     for line in text.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")).split("\n"):
         # In a path, a backslash is a Windows separator; TOML would read "cam\t1" as a tab.
         key = line.partition("=")[0].strip().lower()
-        lines.append(line.replace("\\\\", "/").replace("\\", "/") if key in ("images", "calibration", "mask") else line)
+        lines.append(line.replace("\\\\", "/").replace("\\", "/") if key in _PATHS else line)
     try:
         return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
@@ -131,42 +135,44 @@ def _source(folder: Path, view: dict[str, Any]) -> Source:
         isinstance(crop, list) and len(crop) == 4 and all(type(n) is int and n >= 0 for n in crop) and min(crop[2:]) > 0
     ):
         raise InputError(f"crop must be [left, top, width, height] in whole pixels, not {crop!r}")
-    files = find_images(folder, _path("images", view["images"]))
-    mask = _existing(folder, _path("mask", view["mask"])) if "mask" in view else None
+    patterns = view["images"] if isinstance(view["images"], list) and view["images"] else [view["images"]]
+    ends = (_path(key, view[key]) if key in view else None for key in ("first", "last"))
+    files = list_files(folder, [_path("images", pattern) for pattern in patterns], *ends)
+    mask = existing(folder, _path("mask", view["mask"])) if "mask" in view else None
     return Source(list_pages(files, pages), tuple(crop) if crop else None, mask)
 
 
-def _existing(folder: Path, name: str) -> Path:
-    """The file `name`, in another case if need be: Windows does not tell them apart."""
-    path = folder
-    for part in Path(name).parts:
-        if not (path / part).exists() and path.is_dir():
-            part = next((entry.name for entry in path.iterdir() if entry.name.lower() == part.lower()), part)
-        path = path / part
-    return path
+def _given_volume(box: dict[str, Any]) -> Volume | None:
+    """The limits in `[volume]`, if it has them."""
+    if not isinstance(box.get("unit", ""), str):
+        raise InputError(f'[volume] unit must be text, such as "mm", not {box["unit"]!r}')
+    if ("min" in box) != ("max" in box):
+        raise InputError("[volume] has only one of min and max; give both, or neither to have the volume found")
+    return Volume(_corner("min", box["min"]), _corner("max", box["max"])) if "min" in box else None
 
 
 def _build(path: Path, document: dict[str, Any]) -> Experiment:
-    document = _table("the file", document, ("volume", "timing", "camera"), SETTING_TABLES)
-    box = _table("[volume]", document["volume"], ("min", "max", "unit"), ("voxel",))
+    document = _table("the file", document, ("timing", "camera"), ("volume", *SETTING_TABLES))
+    box = _table("[volume]", document.get("volume", {}), (), ("min", "max", "unit", "voxel"))
     timing = _table("[timing]", document["timing"], ("dt",), ("stride", "double_frame"))
     stride, double = timing.get("stride", 1), timing.get("double_frame", False)
     require_positive(dt=timing["dt"], voxel=box.get("voxel"))
     require_count(stride=stride)
     if not isinstance(double, bool) or (double and stride > 1):
         raise InputError("[timing] double_frame must be true or false, and does not go with a stride")
-    if not isinstance(box["unit"], str):
-        raise InputError(f'[volume] unit must be text, such as "mm", not {box["unit"]!r}')
-    volume = Volume(_corner("min", box["min"]), _corner("max", box["max"]), box["unit"].strip())
+    given = _given_volume(box)
     if not isinstance(document["camera"], list) or len(document["camera"]) < 2:
         raise InputError("depth needs at least 2 cameras; give each a [[camera]] table, with double brackets")
-    sources, cameras = [], []
+    sources, cameras, units = [], [], set()
     for k, entry in enumerate(document["camera"], 1):
-        view = _table(f"[[camera]] {k}", entry, ("images", "calibration"), ("pages", "crop", "mask", "view"))
+        optional = "first", "last", "pages", "crop", "mask", "view"
+        view = _table(f"[[camera]] {k}", entry, ("images", "calibration"), optional)
         require_count(view=view.get("view"))
         sources.append(_source(path.parent, view))
-        calibration = _existing(path.parent, _path("calibration", view["calibration"]))
-        cameras.append(read_camera(calibration, view.get("view", k) - 1))
+        calibration = existing(path.parent, _path("calibration", view["calibration"]))
+        camera, unit = read_view(calibration, view.get("view", k) - 1)
+        cameras.append(camera)
+        units.add(unit)
     counts = [len(source.frames) for source in sources]
     if len(set(counts)) > 1:
         listed = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
@@ -180,7 +186,10 @@ def _build(path: Path, document: dict[str, Any]) -> Experiment:
         for name in SETTING_TABLES
         if name in document
     }
-    return Experiment(path, volume, float(timing["dt"]), cameras, sources, box.get("voxel"), overrides, stride, double)
+    limits = given or common_view(cameras, [c.shape or s.shape() for c, s in zip(cameras, sources, strict=True)])
+    volume = Volume(limits.min, limits.max, box.get("unit", max(units)).strip())
+    dt, voxel = float(timing["dt"]), box.get("voxel")
+    return Experiment(path, volume, dt, cameras, sources, voxel, overrides, stride, double, given is not None)
 
 
 def load_experiment(path: Path | str) -> Experiment:

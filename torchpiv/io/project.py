@@ -2,85 +2,120 @@
 
 import json
 import os
-import re
-from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
 
 from torchpiv.cameras import Camera
+from torchpiv.cameras.common_view import common_view
+from torchpiv.core import Volume
 from torchpiv.errors import InputError, doubt
-from torchpiv.io.atomic import atomic, refuse_existing
-from torchpiv.io.calibration import read_camera
-from torchpiv.io.discovery import find_calibrations, find_sequences
-from torchpiv.io.images import find_images, read_image
-from torchpiv.io.lines import Lines
-from torchpiv.io.text import read_text
+from torchpiv.io.atomic import atomic, refuse_existing, writing
+from torchpiv.io.calibration import read_view
+from torchpiv.io.guessing import complete
+from torchpiv.io.patterns import describe
+from torchpiv.io.projects import Project, read_project
+from torchpiv.io.sources import Source
+
+_LISTED = 4  # a longer list of images takes a line for each
 
 
-class _Project(NamedTuple):
-    """What a project file says: the (low, high) `ranges` along x, y and z, and `dt`; None where it is silent."""
+class _Draft:
+    """The text of an experiment file in `folder`, and the keys in it that are marked CHECK."""
 
-    source: str | None = None
-    ranges: tuple[list[float] | None, ...] = (None, None, None)
-    dt: float | None = None
+    def __init__(self, project: Project, folder: Path) -> None:
+        self.project, self.folder = project, folder
+        self.lines: list[str] = []
+        self.checks: list[str] = []
 
+    def relative(self, path: Path) -> str:
+        return Path(os.path.relpath(path.parent.resolve(), self.folder), path.name).as_posix()
 
-def _openptv(path: Path) -> _Project:
-    x0, near0, far0, x1, near1, far1 = Lines(read_text(path)).matrix("the volume", 6, 1)[:, 0].tolist()
-    return _Project(path.name, (sorted([x0, x1]), None, [min(near0, near1), max(far0, far1)]))
+    def remark(self, key: str, *reasons: str) -> str:
+        """The comment for a line of `key`, with the project's doubts about it and these `reasons`."""
+        if doubts := [*self.project.doubts.get(key, []), *reasons]:
+            self.checks.append(key)
+            return "  # CHECK: " + " ".join("; ".join(doubts).split())
+        return ""
 
-
-def _openlpt(path: Path) -> _Project:
-    lines = Lines(read_text(path))
-    lines.numbers("the frame range", 2)
-    rate = float(lines.numbers("the frame rate", 1))
-    lines.numbers("the number of threads", 1)
-    for _ in range(2 * int(lines.numbers("the number of cameras", 1))):
-        lines.text("a camera's files")
-    return _Project(
-        path.name, tuple(lines.numbers("the volume", 6).view(3, 2).tolist()), 1 / rate if rate > 0 else None
-    )
-
-
-def _myptv(path: Path) -> _Project:
-    for line in re.findall(r"(?m)^\s*ROI\s*:([^#\n]*)", read_text(path)):
-        values = [float(number) for number in re.findall(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", line)]
-        if len(values) == 6:  # the segmentation's ROI has four
-            return _Project(path.name, (values[:2], values[2:4], values[4:]))
-    raise InputError("no volume")
+    def add(self, key: str, value: object, *reasons: str) -> None:
+        long = isinstance(value, list) and len(value) > _LISTED
+        first, *rest = json.dumps(value, ensure_ascii=False, indent=4 if long else None).split("\n")
+        self.lines += [f"{key} = {first}{self.remark(key, *reasons)}", *rest]
 
 
-def _read_project(folder: Path) -> _Project:
-    for pattern, read in (
-        ("parameters/criteria.par", _openptv),
-        ("*onfig*.txt", _openlpt),
-        ("*.y*ml", _myptv),
-    ):
-        for path in sorted(folder.glob(pattern)):
-            with suppress(InputError):
-                return read(path)
-    return _Project()
+def _read_cameras(project: Project) -> tuple[list[Camera], str]:
+    """Those of the project's cameras that can be read, and the unit that they imply."""
+    cameras, unit = [], ""
+    for path, view in project.calibrations:
+        try:
+            camera, implied = read_view(path, view)
+        except InputError as error:
+            project.doubt("calibration", f"{path.name} cannot be used")
+            doubt(str(error))
+        else:
+            cameras, unit = [*cameras, camera], unit or implied
+    return cameras, unit
 
 
-def _common_view(cameras: list[Camera], sizes: Tensor, start: Tensor) -> list[list[float]]:
-    """Along each axis, how far all cameras see from the point that is nearest the middle of all images."""
+def _survey(project: Project, cameras: list[Camera]) -> tuple[list[list[int]], Volume | None]:
+    """Each camera's crop, if they share a sensor, and the box around what they see, if that can be found."""
+    crops: list[list[int]] = []
+    try:
+        shapes = [Source([(file, 0) for file in files[:3]]).shape() for files in project.sequences]
+        if project.tiles and shapes:
+            rows, columns = shapes[0]
+            height, width = cameras[0].shape if cameras and cameras[0].shape else (rows // 2, columns // 2)
+            across, down = max(columns // width, 1), max(rows // height, 1)
+            left, top = columns // across, rows // down
+            crops = [[tile % across * left, tile // across * top, width, height] for tile in project.tiles]
+            shapes = [(height, width)] * len(crops)
+        if not len(shapes) == len(cameras) > 1:
+            return crops, None
+        for camera, shape in zip(cameras, shapes, strict=True):
+            if camera.shape not in (None, shape):
+                project.doubt("images", f"a calibration is for {camera.shape} rows and columns, not {shape}")
+        return crops, common_view(cameras, shapes)
+    except InputError as error:
+        project.doubt("volume", str(error))
+        return crops, None
 
-    def project(points: Tensor) -> Tensor:
-        return torch.stack([camera(points) for camera in cameras], -2) / sizes - 0.5
 
-    centre = start
-    for _ in range(10):
-        jacobian = torch.autograd.functional.jacobian(project, centre).flatten(0, 1)
-        centre = centre - torch.linalg.pinv(jacobian, rtol=1e-3) @ project(centre).flatten()
-    steps = torch.linspace(-0.7, 0.7, 281, dtype=torch.float64) / jacobian.norm(dim=1).mean()
-    seen = (project(centre + steps[:, None, None] * torch.eye(3)).abs() <= 0.5).all(3).all(2)
-    return [
-        [float(f"{centre[a] + end:.3g}") for end in steps[seen[:, a] if seen[:, a].sum() > 1 else ...][[0, -1]]]
-        for a in range(3)
-    ]
+def _volume(draft: _Draft, seen: Volume | None) -> None:
+    ranges = [limits if limits and limits[0] < limits[1] else None for limits in draft.project.ranges]
+    box = list(zip(seen.min.tolist(), seen.max.tolist(), strict=True)) if seen else [(-1.0, 1.0)] * 3
+    low, high = zip(*(known or guess for known, guess in zip(ranges, box, strict=True)), strict=True)
+    reasons = []
+    if seen and any(a >= end or b <= start for a, b, (start, end) in zip(low, high, box, strict=True)):
+        reasons, ranges = [f"the project's volume, {list(low)} to {list(high)}, is out of sight"], [None] * 3
+        low, high = zip(*box, strict=True)
+    given = all(ranges) or (any(ranges) and seen is not None)
+    if given and (guessed := [axis for axis, known in zip("xyz", ranges, strict=True) if not known]):
+        reasons = [f"the limits of {' and '.join(guessed)} are those of all that the cameras see"]
+    draft.lines.append("[volume]" + draft.remark("volume", *reasons))
+    if not given:
+        draft.lines.append("# Without min and max, particles are sought in all that the cameras see.")
+    draft.lines += [f"{'' if given else '# '}{key} = {list(corner)}" for key, corner in (("min", low), ("max", high))]
+
+
+def _cameras(draft: _Draft, crops: list[list[int]]) -> None:
+    project = draft.project
+    images = [describe(draft.folder, list(map(draft.relative, files))) for files in project.sequences]
+    images = images[:1] * len(crops) or images
+    for k in range(max(len(images), len(project.calibrations), 2)):
+        draft.lines += ["", "[[camera]]"]
+        if k < len(images):
+            for key, value in images[k].items():
+                draft.add(key, value)
+        else:
+            draft.add("images", f"cam{k + 1}/*.tif", "none was found")
+        if k < len(crops):
+            draft.add("crop", crops[k])
+        if k < len(project.calibrations):
+            path, view = project.calibrations[k]
+            draft.add("calibration", draft.relative(path))
+            if view is not None:
+                draft.add("view", view + 1)
+        else:
+            draft.add("calibration", f"cam{k + 1}.txt", "none was found")
 
 
 def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite: bool = False) -> Path:
@@ -90,51 +125,26 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
     if not folder.is_dir():
         raise InputError(f"{folder}: is not a folder; give the one that holds the images and calibrations")
     refuse_existing([out], overwrite)
-    calibrations = find_calibrations(folder)
-    patterns = find_sequences(folder, len(calibrations) if len(calibrations) > 1 else None)
-    if len(calibrations) == 1:  # one table of all cameras' target points
-        file = calibrations[0][0]
-        calibrations = [(file, read_camera(folder / file, view)) for view in range(len(patterns))]
-    project, ranges = _read_project(folder), [[-1.0, 1.0]] * 3
-    complete = len(patterns) == len(calibrations) > 1
-    if complete:
-        sizes = torch.tensor([read_image(find_images(folder, pattern)[0]).shape[::-1] for pattern in patterns])
-        start = torch.tensor([sum(known) / 2 if known else 0.0 for known in project.ranges], dtype=torch.float64)
-        ranges = _common_view([camera for _, camera in calibrations], sizes, start)
-    low, high = zip(*(known or guess for known, guess in zip(project.ranges, ranges, strict=True)), strict=True)
-    guessed = ", ".join(axis for axis, known in zip("xyz", project.ranges, strict=True) if not known)
+    folder = folder.resolve()
+    project = read_project(folder)
+    complete(project, folder)
+    cameras, unit = _read_cameras(project)
+    crops, seen = _survey(project, cameras)
 
-    checks = []
-
-    def check(what: str, remark: str) -> str:
-        checks.append(what)
-        return f"  # CHECK: {remark}"
-
-    origin = "what all cameras see; narrow it to the lit region" if complete else "placeholders"
-    text = "[volume]" + (
-        check("the volume", f"the limits of {guessed} are {origin}") if guessed else f"  # from {project.source}"
-    )
-    text += f'\nmin = {list(low)}\nmax = {list(high)}\nunit = "mm"' + (
-        "" if project.source else check("its unit", "that of the calibrations")
-    )
-    text += (
-        f"\n\n[timing]\ndt = {project.dt or 1.0}"
-        + (f"  # from {project.source}" if project.dt else check("dt", "seconds between the two frames of a pair"))
-        + "\n"
-    )
-    prefix = Path(os.path.relpath(folder.resolve(), out.parent.resolve()))
-    for k in range(max(len(patterns), len(calibrations), 2)):
-        text += "\n[[camera]]\n"
-        for key, known, blank in (
-            ("images", patterns, f"cam{k + 1}/*.tif"),
-            ("calibration", [c[0] for c in calibrations], f"cam{k + 1}.txt"),
-        ):
-            value = json.dumps((prefix / (known[k] if k < len(known) else blank)).as_posix(), ensure_ascii=False)
-            text += (
-                f"{key} = {value}" + ("" if k < len(known) else check(f"each camera's {key}", "none was found")) + "\n"
-            )
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)  # the patterns are tried from there
+    draft = _Draft(project, out.parent.resolve())
+    if project.source:
+        draft.lines += [f"# From {draft.relative(project.source)}{draft.remark('project')}", ""]
+    _volume(draft, seen)
+    draft.add("unit", "mm", *([] if unit else ["that of the calibrations"]))
+    draft.lines += ["", "[timing]"]
+    draft.add("dt", project.dt or 1.0, *([] if project.dt else ["seconds between the two frames of a pair"]))
+    if project.double_frame:
+        draft.add("double_frame", True)
+    _cameras(draft, crops)
     with atomic(out) as partial:
-        partial.write_text(text, encoding="utf-8")
-    if checks:
-        doubt(f"{out}: check {', '.join(dict.fromkeys(checks))}; the lines are marked CHECK")
+        partial.write_text("\n".join(draft.lines) + "\n", encoding="utf-8")
+    if draft.checks:
+        doubt(f"{out}: check {', '.join(dict.fromkeys(draft.checks))}; the lines are marked CHECK")
     return out

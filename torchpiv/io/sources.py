@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.errors import InputError
-from torchpiv.io.images import count_pages, read_image
+from torchpiv.io.images import count_pages, find_images, natural_key, read_image
 
 
 def parse_slice(text: str) -> slice:
@@ -22,6 +22,31 @@ def parse_slice(text: str) -> slice:
             f"{text!r} is not a slice; write A:B or A:B:STEP with STEP above 0, such as 0:2 for the first two"
         )
     return slice(*parts)
+
+
+def list_files(folder: Path, patterns: list[str], first: str | None = None, last: str | None = None) -> list[Path]:
+    """One camera's files in time order: one from each of `patterns` in turn, from `first` to `last`.
+
+    Those two are names of files, and both are included.
+    """
+    matches = [find_images(folder, pattern) for pattern in patterns]
+    if len({len(files) for files in matches}) > 1:
+        counts = {len(files): pattern for pattern, files in zip(patterns, matches, strict=True)}
+        listed = ", ".join(f"{pattern!r} has {count}" for count, pattern in counts.items())
+        raise InputError(f"the patterns in a list of images take turns, so they need equally many files ({listed})")
+    files = [file for turn in zip(*matches, strict=True) for file in turn]
+
+    def position(key: str, name: str) -> int:
+        wanted = natural_key(Path(name))
+        for index, file in enumerate(files):
+            if natural_key(Path(*file.parts[-len(Path(name).parts) :])) == wanted:
+                return index
+        raise InputError(f"{key} = {name!r} is not among the images, which run from {files[0]} to {files[-1]}")
+
+    files = files[position("first", first) if first else 0 : position("last", last) + 1 if last else None]
+    if not files:
+        raise InputError(f"first = {first!r} comes after last = {last!r}; swap them")
+    return files
 
 
 def list_pages(files: list[Path], pages: slice) -> list[tuple[Path, int]]:
@@ -61,6 +86,13 @@ class Source:
                 f"{image.shape[0]} rows; give [left, top, width, height]"
             )
         return image[top : top + height, left : left + width].contiguous()
+
+    def shape(self) -> tuple[int, ...]:
+        """Rows and columns of the view, from the first of the first three images that can be read."""
+        for frame in range(min(len(self.frames), 3) - 1):  # a damaged file is reported when its frame is due
+            with suppress(InputError):
+                return tuple(self.read(frame).shape)
+        return tuple(self.read(min(len(self.frames), 3) - 1).shape)
 
     def read(self, frame: int) -> Tensor:
         """The image at position `frame`, in counts; NaN where it is masked."""
