@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpiv.kernels.cache import keep
+
 Array = np.ndarray[Any, Any]
 
 _config: Any = numba.config
@@ -33,10 +35,7 @@ _launching = threading.Lock()  # numba's workqueue layer aborts on concurrent la
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a kernel that runs on one thread, and keep it on disk if there is a place for it."""
-    try:
-        return _njit(cache=True, nogil=True, _nrt=False, **_OPTIONS, **options)(function)
-    except RuntimeError:
-        return _njit(nogil=True, _nrt=False, **_OPTIONS, **options)(function)
+    return keep(_njit(nogil=True, _nrt=False, **_OPTIONS, **options)(function), function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

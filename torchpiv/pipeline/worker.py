@@ -38,7 +38,7 @@ def claim_cache() -> BaseFileLock | None:
     """
     lock = None
     try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        home = Path(os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         for slot in itertools.count():
             folder = home / "torchpiv" / f"{socket.gethostname()}-{slot}"
             folder.mkdir(parents=True, exist_ok=True)
