@@ -1,5 +1,6 @@
 """The region that cameras see in common, for an experiment that gives no volume."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -12,9 +13,11 @@ from torchpiv.errors import InputError
 
 _REACH = 1.5  # image diagonals from the middle: the limit of a region that has none
 _ZOOM = 2.0  # a camera is trusted while its magnification stays within this factor of that at the middle
-_FOLDED = 0.2  # below this share of that magnification, a model is folding back or looking behind itself
+_BEND = 16.0  # pixels; light goes straight, so a polynomial whose rays bend more is far from where it was fitted
+_FOLDED = 2.5  # times those limits, which not even the corners of the box may pass
 _MARGIN = 0.02  # of each edge, for the corners that fall between two rays
-_COVERAGE = 0.6  # the share of the box that two cameras must see; a rig doubts less than half
+_COVERAGE = 0.52  # the share of the box that two cameras must see; a rig doubts less than half
+_CUT, _CUTS = 0.04, 100  # the share of an edge that is trimmed at a time, and how often at most
 _RAYS = 600
 _NODES = (21, 21, 21)
 _DIFFERENCE = 1e-6  # relative step of the numerical derivatives
@@ -36,21 +39,27 @@ class _Views:
         slopes = (places[:, 1:] - places[:, :1]).movedim(1, -1) / step[..., None]
         return places[:, 0].nan_to_num(1e6, 1e6, -1e6), slopes.nan_to_num(0, 0, 0)
 
-    def look(self, points: Tensor, middle: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether each of `points` (N, 3) is on each sensor, and its least and greatest magnification, (N, K).
+    def look(self, points: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether each of `points` (N, 3) is on each sensor, and how far the camera is strained there, (N, K).
 
-        Magnifications are relative to those at `middle` (3,), and negative where the image is turned over.
+        The strain is 0 at `middle` (3,), and 1 where the magnification has changed by `_ZOOM` or the line of sight
+        has bent by `_BEND`. It is huge where the image is turned over, as it is behind a camera.
         """
         places, slopes = self(points)
         change = slopes @ torch.linalg.pinv(self(middle[None])[1])
         mean = (change[..., 0, 0] + change[..., 1, 1]) / 2
         spread = torch.hypot(change[..., 0, 0] - change[..., 1, 1], change[..., 0, 1] + change[..., 1, 0]) / 2
-        return (places.abs() <= 0.5).all(2), mean - spread, mean + spread
+        zoom = torch.maximum(mean + spread, 1 / (mean - spread).clamp_min(1e-9)).log() / math.log(_ZOOM)
+        sight = torch.nn.functional.normalize(torch.linalg.cross(*slopes.unbind(2)), dim=2, eps=1e-300)
+        abreast = points[:, None] + sight * (sight * (middle - points)[:, None]).sum(2, keepdim=True)
+        pixels = torch.stack([camera(abreast[:, k]) for k, camera in enumerate(self.cameras)], 1)
+        bend = (pixels + 0.5 - (places + 0.5) * self.sizes).norm(dim=2) / _BEND
+        return (places.abs() <= 0.5).all(2), torch.maximum(zoom, bend).nan_to_num(math.inf)
 
     def shared(self, points: Tensor, middle: Tensor) -> Tensor:
         """Which of `points` (N, 3) enough cameras can be trusted to see."""
-        on_sensor, least, most = self.look(points, middle)
-        return (on_sensor & (least > 1 / _ZOOM) & (most < _ZOOM)).sum(1) >= self.needed
+        on_sensor, strain = self.look(points, middle)
+        return (on_sensor & (strain < 1)).sum(1) >= self.needed
 
 
 def _descend(views: _Views, points: Tensor) -> Tensor:
@@ -130,28 +139,33 @@ def _bounds(views: _Views, middle: Tensor) -> Volume:
     return Volume(ends.amin(0) - margin, ends.amax(0) + margin)
 
 
-def _trimmed(views: _Views, middle: Tensor, box: Volume) -> tuple[Tensor, Tensor]:
-    """The corners (3,) of `box` less its emptiest faces, until most of it is seen and no camera folds within it."""
-    nodes = box.nodes(_NODES)
-    on_sensor, least, _ = views.look(nodes.view(-1, 3), middle)
-    seen = (on_sensor.sum(1) >= 2).view(_NODES).double()
-    folded = (on_sensor & (least < _FOLDED)).any(1).view(_NODES).double()
-    while seen.mean() < _COVERAGE or folded.any():
-        faces = [(axis, end) for axis in range(3) for end in (0, -1) if seen.shape[axis] > 3]
-        if not faces:
+def _trimmed(views: _Views, middle: Tensor, box: Volume) -> Volume:
+    """`box` with its emptiest faces moved in, until most of it is seen and no camera folds within it."""
+    faces = [(axis, end) for axis in range(3) for end in (0, -1)]
+    for _ in range(_CUTS):
+        on_sensor, strain = views.look(box.nodes(_NODES).view(-1, 3), middle)
+        folded = (on_sensor & (strain > _FOLDED)).any(1)
+        fault = (folded if folded.any() else on_sensor.sum(1) < 2).view(_NODES).double()
+        if not folded.any() and fault.mean() < 1 - _COVERAGE:
             break
-        fault = folded if folded.any() else 1 - seen
-        axis, end = max(faces, key=lambda face: float(fault.select(*face).mean()))
-        nodes, seen, folded = (grid.narrow(axis, end + 1, grid.shape[axis] - 1) for grid in (nodes, seen, folded))
-    return nodes[0, 0, 0], nodes[-1, -1, -1]
+        axis, end = max(faces, key=lambda face: float(fault.select(*face).mean() + 1e-3 * _half(fault, *face)))
+        corners = torch.stack([box.min, box.max])
+        corners[end, axis] += (2 * end + 1) * _CUT * box.size[axis]
+        box = Volume(corners[0], corners[1])
+    return box
+
+
+def _half(grid: Tensor, axis: int, end: int) -> Tensor:
+    """The mean of the half of `grid` that is nearest a face, which decides between faces that are alike."""
+    return grid.chunk(2, axis)[end].mean()
 
 
 @torch.no_grad()
 def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], unit: str = "") -> Volume:
     """A generous box around all that the cameras see in common; of every four, one may miss it.
 
-    The region ends where a camera's magnification has halved or doubled, and at 1.5 image diagonals from its
-    middle. Its thin tips are cut off if they would leave the box mostly unseen.
+    The region ends where a camera's magnification has halved or doubled, where its lines of sight bend, and at
+    1.5 image diagonals from its middle. Its thin tips are cut off if they would leave the box mostly unseen.
 
     Args:
         cameras: On the CPU.
@@ -160,6 +174,6 @@ def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], unit
     """
     views = _Views(cameras, shapes)
     middle = _middle(views)
-    low, high = _trimmed(views, middle, _bounds(views, middle))
-    digits = 2 - int((high - low).min().log10().floor())  # so that rounding errors do not change a run's identity
-    return Volume(low.round(decimals=digits), high.round(decimals=digits), unit)
+    box = _trimmed(views, middle, _bounds(views, middle))
+    digits = 2 - int(box.size.min().log10().floor())  # so that rounding errors do not change a run's identity
+    return Volume(box.min.round(decimals=digits), box.max.round(decimals=digits), unit)

@@ -82,7 +82,16 @@ def read_settings(path: Path) -> Settings:
 def settings_for(calibration: Path) -> Settings:
     """The settings of the project that an `.ori` file belongs to; of several sets, the first that names it."""
     folders = calibration.absolute().parents[:_LEVELS]
-    sets = [read_settings(path) for path in next(filter(None, map(settings_files, folders)), [])]
+    sets, faults = [], []
+    for path in next(filter(None, map(settings_files, folders)), []):
+        try:
+            sets.append(read_settings(path))
+        except InputError as error:
+            faults.append(error)
+    if faults and not sets:
+        raise faults[0]
+    for fault in faults:
+        doubt(f"a project file is not used: {fault}")
     if not sets:
         raise InputError(
             "is an OpenPTV calibration, which needs the image size and the window from parameters/ptv.par or "

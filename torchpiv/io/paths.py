@@ -1,5 +1,7 @@
 """Paths as people and other programs write them."""
 
+import os
+from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
 
@@ -13,22 +15,21 @@ def existing(folder: Path, name: str) -> Path:
     return path
 
 
-def places(folder: Path, name: str) -> list[Path]:
+def places(folder: Path, name: str) -> Iterator[Path]:
     """Where a path that a project in `folder` names may be, likeliest first.
 
     Projects are moved, and name folders of other computers, so ever shorter ends of the path follow it.
     """
     name = name.strip().strip("\"'").replace("\\", "/")
     parts = PureWindowsPath(name).parts
-    found = []
     for end in (name, *("/".join(parts[k:]) for k in range(1, len(parts)))):
         try:
-            found.append(existing(folder, end))
+            place = existing(folder, end)
         except (OSError, ValueError):  # too long, or not a name at all
             continue
-    return found
+        yield place
 
 
 def locate(folder: Path, name: str) -> Path | None:
     """The first of `places` that is a file."""
-    return next((path for path in places(folder, name) if path.is_file()), None)
+    return next((path for path in places(folder, name) if os.path.isfile(path)), None)

@@ -44,7 +44,8 @@ class _Draft:
 
 def _read_cameras(project: Project) -> tuple[list[Camera], str]:
     """Those of the project's cameras that can be read, and the unit that they imply."""
-    cameras, unit = [], ""
+    cameras: list[Camera] = []
+    unit = ""
     for path, view in project.calibrations:
         try:
             camera, implied = read_view(path, view)
@@ -52,7 +53,8 @@ def _read_cameras(project: Project) -> tuple[list[Camera], str]:
             project.doubt("calibration", f"{path.name} cannot be used")
             doubt(str(error))
         else:
-            cameras, unit = [*cameras, camera], unit or implied
+            cameras.append(camera)
+            unit = unit or implied
     return cameras, unit
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from torchpiv.io.images import is_image
 from torchpiv.io.naming import CAMERA_WORD, MAX_CAMERAS, numbers, template, varying
 
-_NOT_RECORDED = r"(?<![a-z])(cal|mask|back|bg|target|plate|marker|res(?:ult|(?![a-z]))|out|proc|report|fig|plot)"
-_SIDES = r"left|right|top|bottom|front|rear|side|upper|lower|middle|cent(?:re|er)"
+_NOT_RECORDED = r"(?<![a-z])(calib|mask|backg|target|plate|marker|result|output|processed|(cal|bg|res|out)(?![a-z]))"
+_SIDES = r"left|right|top|bottom|front|back|rear|side|upper|lower|middle|cent(?:re|er)"
 
 
 class Sequences(NamedTuple):
@@ -100,7 +100,19 @@ def find_sequences(folder: Path, families: list[list[Path]], cameras: int | None
         recorded = not any(re.search(_NOT_RECORDED, template(files[0])) for files in option.files)
         fits = count == cameras if cameras else 1 < count <= MAX_CAMERAS
         length = min(map(len, option.files))
-        return recorded, fits or option.evidence == 2, length > 1, fits, option.evidence, length, "raw" in name
+        named = option.evidence == 2
+        plausible = fits or named
+        return (
+            plausible or length > 1,
+            recorded,
+            plausible,
+            length > 1,
+            named,
+            fits,
+            option.evidence,
+            length,
+            "raw" in name,
+        )
 
     options = _readings([family for family in families if is_image(folder / family[0])])
     distinct = {tuple(map(tuple, option.files)): option for option in sorted(options, key=merit)}
