@@ -2,7 +2,6 @@
 
 import errno
 import gc
-import hashlib
 import json
 import os
 import random
@@ -21,8 +20,8 @@ import torch
 from distributed import Client, LocalCluster
 from helpers import assert_found, replace_in
 
-import torchpiv
 from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run
+from torchpiv.kernels import cache as kernel_cache
 from torchpiv.pipeline.cluster import connect, next_task
 from torchpiv.synthetic import make_scene
 
@@ -264,10 +263,9 @@ def test_workers_keep_to_long_stretches(workers):
 @pytest.fixture(scope="module")
 def caches(tmp_path_factory, unbroken):
     """A home for the workers' caches, filled with what this process has compiled to save the time."""
-    home, kernels = tmp_path_factory.mktemp("cache"), Path(torchpiv.__file__).parent / "kernels"
-    name = f"kernels_{hashlib.sha1(str(kernels).encode()).hexdigest()}"
-    for slot in range(4 * (kernels / "__pycache__").is_dir()):
-        shutil.copytree(kernels / "__pycache__", home / f"torchpiv/{socket.gethostname()}-{slot}/numba" / name)
+    home, kernels = tmp_path_factory.mktemp("cache"), kernel_cache.home()
+    for slot in range(4 * kernels.is_dir()):
+        shutil.copytree(kernels, home / f"torchpiv/{socket.gethostname()}-{slot}/numba/torchpiv/kernels")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(home))
         yield

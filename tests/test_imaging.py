@@ -42,6 +42,34 @@ def test_the_fused_misfit_equals_its_definition(dtype, reach, tolerance, sharpen
     torch.testing.assert_close(*twins(results), atol=tolerance, rtol=tolerance)
 
 
+def test_a_slanted_blob_has_the_covariance_that_it_is_given():
+    image = render(tensor([[[20.3, 19.6]]]), tensor([[1.0]]), tensor([2.0, 1.2]), (40, 40), 9, tensor([[-0.6]]))[0]
+    offsets = torch.cartesian_prod(torch.arange(40.0), torch.arange(40.0)).flip(1) - tensor([20.3, 19.6])
+    covariance = offsets.T @ (offsets * image.flatten()[:, None]) / image.sum()
+    torch.testing.assert_close(covariance, tensor([[4, -1.44], [-1.44, 1.44]]), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize(("dtype", "reach", "tolerance"), [(F64, 3, 1e-9), (F64, 9, 1e-9), (torch.float32, 6, 2e-3)])
+@pytest.mark.parametrize("sharpen", [0.0, 0.8])
+def test_the_fused_misfit_of_slanted_blobs_on_clipped_pixels_equals_its_definition(dtype, reach, tolerance, sharpen):
+    inputs = [t.requires_grad_() for t in (*spots(400, 131, 45, dtype), 1.6 * torch.rand(2, 400, dtype=dtype) - 0.8)]
+    images, clipped = torch.rand(2, 131, 45, dtype=dtype), torch.rand(2, 131, 45) < 0.3
+    images[1, 60:70, :9] = math.nan
+
+    def results():
+        arguments = *inputs[:3], images, reach, sharpen, inputs[3], clipped
+        energy = misfit(*arguments)
+        return energy / 1000, residuals(*arguments), *torch.autograd.grad(-0.7 * energy, inputs)
+
+    torch.testing.assert_close(*twins(results), atol=tolerance, rtol=tolerance)
+
+
+def test_the_slanted_gradient_matches_finite_differences():
+    inputs = [t.requires_grad_() for t in (*spots(5, 20, 24), torch.rand(2, 5, dtype=F64) - 0.5)]
+    images, clipped = 0.3 * torch.rand(2, 20, 24, dtype=F64), torch.rand(2, 20, 24) < 0.3
+    assert torch.autograd.gradcheck(lambda p, h, w, s: misfit(p, h, w, images, 6, 0.5, s, clipped), inputs, atol=1e-5)
+
+
 def test_peaks_are_exact_for_gaussians_and_the_twins_agree():
     centres = torch.cartesian_prod(tensor([8, 20, 33]), tensor([7, 21])) + torch.rand(6, 2, dtype=F64) - 0.5
     image = render(centres[None], tensor([[3.0] * 6]), tensor([0.8]), (30, 42), 4)

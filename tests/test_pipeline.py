@@ -28,8 +28,9 @@ def test_run_writes_the_promised_files(cli, scene, recording, tmp_path, method, 
     out = tmp_path / "out"
     status, log = cli("run", recording, "--out", out, "--method", method, "--set", "particles.rounds=8")
     assert status == 0 and "particles" in log and "warning" not in log
+    header = "x,y,z,intensity\n" if method == "paper" else "x,y,z,intensity,size\n"
     for frame in (0, 1):
-        assert (out / f"particles_000{frame}.csv").read_text().startswith("x,y,z,intensity\n")
+        assert (out / f"particles_000{frame}.csv").read_text().startswith(header)
         assert_found(read_particles(out / f"particles_000{frame}.csv"), scene.particles[frame])
     with xarray.open_dataset(out / "flow_0000.nc") as data:
         assert data.attrs["anchor"] == anchor and data.attrs["torchpiv_version"] == torchpiv.__version__
@@ -147,8 +148,11 @@ def test_the_report_is_self_contained_and_file_names_stay_text(cli, scene, tmp_p
     assert cli("run", path, "--out", tmp_path / "out")[0] == 0
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page and "&lt;img src=x onerror=alert(1)&gt;&amp;" in page
-    assert page.count("<img ") == page.count('src="data:image/png') == 22 and "http" not in page.split("base64")[0]
-    assert all(word in page for word in ("Disparity", "residual", "Standard deviation of w", "Particles of frame 0"))
+    assert page.count("<img ") == page.count('src="data:image/png') == 38 and "http" not in page.split("base64")[0]
+    assert all(
+        word in page
+        for word in ("Disparity", "background", "model", "residual", "Standard deviation of w", "Particles of frame 0")
+    )
 
 
 def test_the_demo(cli, tmp_path, capsys):
@@ -252,14 +256,16 @@ def test_swapped_cameras_warn(cli, tmp_path):
     for old, new in (("cam1.txt", "swap"), ("cam3.txt", "cam1.txt"), ("swap", "cam3.txt")):
         replace_in(path, old, new)
     status, log = cli("run", path, "--out", tmp_path / "out")
-    assert (
-        status == 0 and "swapped" in log and any("swapped" in text for text in summary_of(tmp_path / "out")["warnings"])
-    )
+    assert status == 2 and log.count("swapped") == 1 and "nothing was measured" in log
+    assert any("swapped" in text for text in summary_of(tmp_path / "out")["warnings"])
+    assert not list((tmp_path / "out").glob("flow_*"))
+    status, log = cli("calibrate", path, "--out", tmp_path / "cameras")
+    assert status == 2 and "swapped" in log and not (tmp_path / "cameras").exists()
 
 
-def test_unrelated_frames_never_give_a_confident_field(cli, recording, tmp_path):
+def test_unrelated_frames_give_no_field(cli, recording, tmp_path):
     for k, image in enumerate(make_scene((128, 96, 80), 0.04, seed=9).images[0], 1):
         tifffile.imwrite(recording.parent / f"cam{k}" / "0001.tif", image.numpy())
     status, log = cli("run", recording, "--out", tmp_path / "out")
-    assert status == 0 and "unrelated" in log and "unrelated" in (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert not read_flow(tmp_path / "out" / "flow_0000.nc").support.any()
+    assert status == 2 and "unrelated" in log and "unrelated" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert not list((tmp_path / "out").glob("flow_*")) and (tmp_path / "out" / "particles_0001.csv").exists()

@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--tensorboard", type=Path, metavar="DIR", help="log the run for TensorBoard")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     init = command("init", _init, "write an experiment.toml for a folder of images and calibrations")
-    init.add_argument("folder", type=Path, help="also an OpenPTV, OpenLPT or MyPTV project")
+    init.add_argument("folder", type=Path, help="also an OpenPTV, pyPTV, OpenLPT or MyPTV project")
     init.add_argument("--out", type=Path, metavar="FILE", help="default: FOLDER/experiment.toml")
     calibrate = command(
         "calibrate", _calibrate, "fit cameras to target points, or correct an experiment's from its images"
@@ -228,12 +228,16 @@ def _tell(summary: Mapping[str, Any], out: Path) -> None:
     speed = f"{summary['unit'] or 'units'}/s"
     for group, key, text in (
         ("frames", "particles", "Particles a frame: {:.0f}"),
+        ("frames", "chance", "Chance matches among them: {:.1%}"),
         ("pairs", "pairs", "Pairs a field: {:.0f}"),
         ("pairs", "mean_speed", "Mean speed: {:.4g} {}"),
         ("pairs", "held_out_error", "Held-out error: {:.2g} {}"),
     ):
         if (value := mean(group, key)) is not None:
             tqdm.write(text.format(value, speed))
+    if box := summary.get("lit_region"):
+        spans = (f"{axis} {low:.4g} to {high:.4g}" for axis, low, high in zip("xyz", *box, strict=True))
+        tqdm.write(f"Lit region: {', '.join(spans)} {summary['unit']}".rstrip())
     tqdm.write(f"Report: {out / 'report.html'}")
 
 

@@ -10,7 +10,7 @@ from torchpiv.cameras.base import Camera
 from torchpiv.cameras.matrix import fit_matrix
 from torchpiv.cameras.rays import Rays, trace
 from torchpiv.core import Volume
-from torchpiv.errors import InputError, doubt, require_positive
+from torchpiv.errors import InputError, require_positive
 
 _PROBES = (21, 21, 21)
 _MIN_PARALLAX = 0.01  # sine of the angle between two lines of sight
@@ -76,8 +76,6 @@ class Rig(nn.Module):
         if not shared.any():
             raise InputError(f"no two cameras see the same part of {self.volume}; {remedy}")
         self.coverage = float(shared.double().mean())
-        if self.coverage < 0.5:
-            doubt(f"only {self.coverage:.0%} of the volume is seen by two cameras; {remedy}")
         self.register_buffer("probes", points[shared][:: max(1, int(shared.sum()) // 500)], persistent=False)
         matrices = [fit_matrix(points[mask], view[mask]) for mask, view in zip(seen, pixels, strict=True)]
         self.register_buffer("matrices", torch.stack(matrices), persistent=False)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,15 +16,19 @@ MAX_PARTICLES = 20_000_000
 
 
 class Particles:
-    """`positions` (N, 3) in world units, and peak `intensities` (N,) in image counts; 1 if not given."""
+    """`positions` (N, 3) in world units, and peak `intensities` (N,) in image counts; 1 if not given.
 
-    def __init__(self, positions: Tensor, intensities: Tensor | None = None) -> None:
+    `sizes` (N,), where they are known, are the standard deviations of the particles' images, in pixels.
+    """
+
+    def __init__(self, positions: Tensor, intensities: Tensor | None = None, sizes: Tensor | None = None) -> None:
         if len(positions) > MAX_PARTICLES:
             raise InputError(f"{len(positions):,} particles are over the limit of {MAX_PARTICLES:,}; split the volume")
         self.positions = checked("positions", positions, ("N", 3))
         if intensities is None:
             intensities = self.positions.new_ones(len(self.positions))
         self.intensities = checked("intensities", intensities, (len(self.positions),))
+        self.sizes = None if sizes is None else checked("sizes", sizes, (len(self.positions),))
 
     def __repr__(self) -> str:
         return f"Particles({len(self)} on {self.positions.device})"
@@ -30,19 +36,29 @@ class Particles:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, index: Tensor | slice) -> Particles:
+    def _columns(self) -> tuple[Tensor | None, ...]:
+        """The constructor's arguments, each with one row for every particle."""
+        return self.positions, self.intensities, self.sizes
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        columns: list[Any] = [None if column is None else function(column) for column in self._columns()]
+        return type(self)(*columns)
+
+    def __getitem__(self, index: Tensor | slice) -> Self:
         if isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == self.intensities.shape:
-            index = index.nonzero()[:, 0].to(self.positions.device)  # several times quicker than two masks
-            return Particles(self.positions.index_select(0, index), self.intensities.index_select(0, index))
-        return Particles(self.positions[index], self.intensities[index])
+            rows = index.nonzero()[:, 0].to(self.positions.device)  # several times quicker than a mask for each
+            return self._mapped(lambda column: column.index_select(0, rows))
+        return self._mapped(lambda column: column[index])
 
-    def joined(self, other: Particles) -> Particles:
-        """These particles, then those of `other`."""
-        return Particles(torch.cat([self.positions, other.positions]), torch.cat([self.intensities, other.intensities]))
+    def joined(self, other: Self) -> Self:
+        """These particles, then those of `other`. Sizes are kept if both have them."""
+        both = zip(self._columns(), other._columns(), strict=True)
+        columns: list[Any] = [None if a is None or b is None else torch.cat([a, b]) for a, b in both]
+        return type(self)(*columns)
 
-    def to(self, device: Device) -> Particles:
+    def to(self, device: Device) -> Self:
         """The same particles on `device`."""
-        return Particles(self.positions.to(device), self.intensities.to(device))
+        return self._mapped(lambda column: column.to(device))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchpiv.core import Event, Particles
+from torchpiv.core import Event
 from torchpiv.flow.matching import predict
 from torchpiv.flow.pair_flow import Matcher
 from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.cloud import Cloud
 from torchpiv.reconstruction.loop import Reconstruction
 
 _ALONE = 7  # rounds before the frames first consult each other
@@ -18,7 +19,7 @@ def _lonely(count: int, paired: Tensor) -> Tensor:
     return torch.ones(count, dtype=torch.bool, device=paired.device).scatter(0, paired, False)
 
 
-def _orphans(matcher: Matcher, loop: AdaptiveLoop, side: int) -> tuple[Tensor, Particles]:
+def _orphans(matcher: Matcher, loop: AdaptiveLoop, side: int) -> tuple[Tensor, Cloud]:
     """The unpaired of frame `side` whose partner should be in view: their indices, and that partner."""
     assert matcher.prior is not None
     pairs, particles, sign = matcher.pairs, loop.particles, 1 - 2 * side
@@ -28,7 +29,7 @@ def _orphans(matcher: Matcher, loop: AdaptiveLoop, side: int) -> tuple[Tensor, P
     slack = 3 * covariance.diagonal(dim1=1, dim2=2).sqrt()
     volume = loop.rig.volume
     inside = volume.contains(landings - slack) & volume.contains(landings + slack)
-    return index[inside], Particles(landings, particles.intensities[index])[inside]
+    return index[inside], particles[index].changed(positions=landings)[inside]
 
 
 def refine_jointly(
@@ -47,7 +48,8 @@ def refine_jointly(
             break
         pairs = matcher.match(first.particles.positions, second.particles.positions, patience=0.03)
         matcher.callback(Event("joint", cycle, None, {"pairs": len(pairs)}))
-        best, idle = max(best, len(pairs)), 0 if len(pairs) > 1.003 * best else idle + 1
+        gain = 1.003 + max(loop.chance for loop in loops if loop.varied) if first.varied else 1.003
+        best, idle = max(best, len(pairs)), 0 if len(pairs) > gain * best else idle + 1
         if matcher.prior is None or idle == 2:
             break
         orphans = [_orphans(matcher, loop, side) for side, loop in enumerate(loops)]
@@ -62,11 +64,12 @@ def refine_jointly(
     results, renumbered = [], []
     for side, loop in enumerate(loops):
         paired = matcher.pairs.second if side else matcher.pairs.first
-        keep = loop.credible() & loop.rig.volume.contains(loop.particles.positions)
+        keep, chance = loop.credible()
+        keep &= loop.rig.volume.contains(loop.particles.positions)
         # Where the images are explained, they vouch for a particle; elsewhere only a partner can.
-        if matcher.prior is not None and not loop.converged and len(paired) > 0.5 * len(keep):
+        if matcher.prior is not None and (loop.varied or not loop.converged) and len(paired) > 0.5 * len(keep):
             keep[_orphans(matcher, loop, side)[0]] = False
-        results.append(loop.result(loop.particles[keep]))
+        results.append(loop.report(keep, chance))
         renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
     matcher.renumber(*renumbered)
     return results[0], results[1]

@@ -67,7 +67,7 @@ class Matcher:
         shape = volume.grid_shape(step)
         if self.prior is None:
             doubt(
-                "no particles could be paired, so the field is zero and unsupported: the frames are "
+                "no particles could be paired, so no velocity was measured: the frames are "
                 "unrelated, the motion is over about 8 particle spacings, or there are too few particles"
             )
             zero = volume.size.new_zeros((*shape, 3), dtype=torch.float32)

@@ -5,7 +5,10 @@ from torch import Tensor, nn
 
 from torchpiv.core import Volume
 from torchpiv.core.checks import checked
-from torchpiv.imaging.exposure import WIDTH_RANGE
+from torchpiv.imaging.appearance import WIDTH_RANGE
+
+MAX_SLANT = 0.9
+SKIRT = 3.0  # how many times wider than its core a blob's skirt is
 
 
 def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
@@ -42,3 +45,22 @@ class GaussianBlobs(nn.Module):
         """Widths (K, N, 2) in pixels and gains (K, N) of particles at `positions` (N, 3)."""
         values = (self.coefficients @ self.basis(positions)).exp()
         return values[:, :2].clamp(*WIDTH_RANGE).mT, values[:, 2]
+
+
+class LensBlobs(GaussianBlobs):
+    """`GaussianBlobs` that are also slanted, and stand on a wide skirt.
+
+    The parameter `slanting` (K, 10) holds the correlation between column and row as a quadratic, and `skirts` (K,)
+    the height, relative to the core's, of a second Gaussian that is `SKIRT` times as wide.
+    """
+
+    def __init__(self, widths: Tensor, volume: Volume) -> None:
+        super().__init__(widths, volume)
+        self.slanting = nn.Parameter(torch.zeros_like(self.coefficients[:, 0]), requires_grad=False)
+        self.skirts = nn.Parameter(torch.zeros_like(self.coefficients[:, 0, 0]), requires_grad=False)
+
+    def slants(self, positions: Tensor) -> Tensor | None:
+        """Slants (K, N) of particles at `positions` (N, 3); None while all blobs are upright."""
+        if not (self.slanting.requires_grad or self.slanting.any()):
+            return None
+        return (self.slanting @ self.basis(positions)).clamp(-MAX_SLANT, MAX_SLANT)

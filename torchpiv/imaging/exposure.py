@@ -10,12 +10,10 @@ from torch import Tensor
 
 from torchpiv.core.checks import as_float
 from torchpiv.errors import InputError, require_positive
+from torchpiv.imaging.appearance import WIDTH_RANGE, blob_width, despiked, is_dark, typical_peak
 from torchpiv.imaging.background import brightness, smooth_background
-from torchpiv.imaging.peaks import find_peaks
-from torchpiv.imaging.tiles import tile_means
 
 MIN_SIDE = 16  # pixels
-WIDTH_RANGE = (0.35, 6.0)  # pixels
 
 
 @dataclass(frozen=True)
@@ -27,18 +25,22 @@ class ImageSettings:
         intensity_scale: The peak of a typical particle above the background, in counts.
         noise: The background's standard deviation, in counts.
         background: A constant background, in counts. It also turns off the search for a static one.
+        dark: Whether the particles are darker than their background, as in shadow images.
     """
 
     blob_width: float | None = None
     intensity_scale: float | None = None
     noise: float | None = None
     background: float | None = None
+    dark: bool | None = None
 
     def __post_init__(self) -> None:
         require_positive(blob_width=self.blob_width, intensity_scale=self.intensity_scale)
         for name, value in (("noise", self.noise), ("background", self.background)):
             if isinstance(value, bool) or value != 0:
                 require_positive(**{name: value})
+        if self.dark is not None and not isinstance(self.dark, bool):
+            raise InputError(f"dark must be true or false, not {self.dark!r}")
         if self.blob_width and not WIDTH_RANGE[0] <= self.blob_width <= WIDTH_RANGE[1]:
             raise InputError(f"blob_width must be within {WIDTH_RANGE} pixels, not {self.blob_width}")
 
@@ -55,6 +57,9 @@ class Exposure:
         backgrounds: (K,) the mean counts that were subtracted.
         saturated: (S,) the flat indices into `images` of pixels that the sensor clipped.
         settings: What was given rather than estimated.
+        dark: For each camera, whether its particles were dark, so that its image has been inverted.
+        hot_pixels: For each camera, how many isolated bright pixels were filled in.
+        recorded: Each camera's image as it came, in counts.
     """
 
     images: Tensor
@@ -64,6 +69,17 @@ class Exposure:
     backgrounds: Tensor
     saturated: Tensor
     settings: ImageSettings
+    dark: tuple[bool, ...] = ()
+    hot_pixels: tuple[int, ...] = ()
+    recorded: tuple[Tensor, ...] = ()
+
+    @cached_property
+    def clipped(self) -> Tensor | None:
+        """`saturated` as a mask like `images`; None if there are no such pixels."""
+        if not len(self.saturated):
+            return None
+        mask = torch.zeros_like(self.images, dtype=torch.bool)
+        return mask.flatten().scatter(0, self.saturated, True).view_as(mask)
 
     @cached_property
     def pixels(self) -> Tensor:
@@ -71,11 +87,16 @@ class Exposure:
         return torch.stack([image.numel() - image.isnan().count_nonzero() for image in self.images])
 
     @cached_property
+    def coverage(self) -> float:
+        """The share of the pixels that particles light up."""
+        some = self.images[:, ::4]
+        return int((some > 1 / 3).sum()) / some.numel()
+
+    @cached_property
     def crowded(self) -> bool:
         """Whether the images are full of particles of about one brightness."""
         some = self.images[:, ::4]
-        lit = int((some > 1 / 3).sum())
-        return lit > 0.02 * some.numel() and int((some > 4).sum()) < 0.005 * lit
+        return self.coverage > 0.02 and int((some > 4).sum()) < 0.005 * self.coverage * some.numel()
 
     @property
     def scale(self) -> float:
@@ -104,67 +125,47 @@ def prepare(
             )
     rows, columns = (max(image.shape[axis] for image in images) for axis in (0, 1))
     stack = images[0].new_full((len(images), rows, columns), math.nan)
-    figures, clipped = [], []
+    figures, clipped, darks, hots = [], [], [], []
     for k, raw in enumerate(images):
         raw = raw.nan_to_num(math.nan, math.nan, math.nan)
         fixed = static[k] if static else None
         image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
+        dark = is_dark(image) if settings.dark is None else settings.dark
+        sign = -1 if dark else 1
+        raw, image = (-raw, -image) if dark else (raw, image)
+        image, hot = despiked(image)
         background, noise = smooth_background(image)
-        level = float(background.mean()) if settings.background is None else settings.background
-        image = image - (background if settings.background is None else settings.background)
+        level = sign * float(background.mean()) if settings.background is None else settings.background
+        image = image - (background if settings.background is None else sign * settings.background)
         noise = noise if settings.noise is None else settings.noise
         clean = image.nan_to_num()
-        scale = _typical_peak(clean, noise)
+        scale = typical_peak(clean, noise)
         if scale is None:
             raise InputError(
                 f"{names[k] + ': ' if names else ''}camera {k + 1}'s image shows no particles: nothing "
                 "stands out from its background; "
                 "check the file, or leave this camera or frame out"
             )
+        widths = [settings.blob_width or blob_width(clean, noise, scale, axis) for axis in (1, 0)]
         scale = settings.intensity_scale or scale
-        widths = [settings.blob_width or _blob_width(clean, noise, axis) for axis in (1, 0)]
+        level = level if fixed is None else sign * float((raw - image).nanmean())
+        if len(hot) or fixed is not None:  # neither hot pixels nor masked glare say where the sensor clips
+            raw = (raw + 0 * image).flatten().scatter(0, hot, math.nan).view_as(raw)
         stack[k, : image.shape[0], : image.shape[1]] = image / scale
         row, column = _saturated(raw).T
         clipped.append((k * rows + row) * columns + column)
-        figures.append([noise / scale, *widths, scale, level if fixed is None else float((raw - image).nanmean())])
+        figures.append([noise / scale, *widths, scale, level])
+        darks.append(dark)
+        hots.append(len(hot))
     table = stack.new_tensor(figures)
-    return Exposure(stack, table[:, 0], table[:, 1:3], table[:, 3], table[:, 4], torch.cat(clipped), settings)
+    estimates = table[:, 0], table[:, 1:3], table[:, 3], table[:, 4]
+    return Exposure(stack, *estimates, torch.cat(clipped), settings, tuple(darks), tuple(hots), tuple(images))
 
 
 def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
-    top = image.nan_to_num().amax()
+    top = image.nan_to_num(-math.inf).amax()
     if (image == top).count_nonzero() <= 3:
         return image.new_zeros((0, 2), dtype=torch.long)
     found = (image == top).nonzero()
-    return found if len(found) > (image >= 0.98 * top).count_nonzero() / 2 else found[:0]
-
-
-def _typical_peak(image: Tensor, noise: float) -> float | None:
-    """The median height of the clear peaks, each weighted by its height so that specks count little."""
-    for sigmas in (6, 4.5):
-        threshold = max(sigmas * noise, 1e-3 * float(image.max()), 1e-30)
-        heights = find_peaks(image[None], image.new_tensor([threshold]))[0].heights.sort().values
-        if len(heights):
-            weights = heights.clamp_max(heights[int(0.9 * (len(heights) - 1))]).cumsum(0)
-            return float(heights[torch.searchsorted(weights, weights[-1] / 2)])
-    return None
-
-
-def _blob_width(image: Tensor, noise: float, axis: int) -> float:
-    """The blobs' standard deviation along `axis`, from the image's variogram.
-
-    Scattered Gaussian blobs give it the form `1 - q^(lag^2)` with `q = exp(-1 / (4 width^2))`, however
-    much they overlap. Tiles are weighted about evenly, so that glare cannot outvote the particles.
-    """
-    start, *later = (image.narrow(axis, lag, image.shape[axis] - 2) for lag in range(3))
-    one, two = (tile_means((end - start).square_(), 16).flatten() - 2 * noise**2 for end in later)
-    lit = (two > 2 * noise**2) & (two > 1e-4 * two.max())
-    if not lit.any():
-        lit = two >= two.max()
-    one, two = one[lit], two[lit]
-    weights = (two.quantile(0.75) / two).clamp_max(1)
-    ratio = (weights * two).sum() / (weights * one).sum()
-    widths = torch.linspace(*WIDTH_RANGE, 5651, device=image.device)
-    q = torch.exp(-0.25 / widths**2)
-    return float(widths[(1 + q + q**2 + q**3 - ratio).abs().argmin()])
+    return found if len(found) > (image >= top - 0.02 * top.abs()).count_nonzero() / 2 else found[:0]

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpiv.core.backend import fused
+from torchpiv.imaging.filters import smoothed
+from torchpiv.imaging.ground import local_noise
+from torchpiv.imaging.tiles import look_up
 
 
 class Peaks(NamedTuple):
@@ -13,6 +16,11 @@ class Peaks(NamedTuple):
 
     pixels: Tensor
     heights: Tensor
+
+    def brightest(self, count: int | None = None) -> "Peaks":
+        """The highest `count` peaks, or all, the highest first."""
+        order = self.heights.argsort(descending=True, stable=True)[:count]
+        return Peaks(self.pixels[order], self.heights[order])
 
 
 def local_maxima(images: Tensor, thresholds: Tensor) -> list[Tensor]:
@@ -46,3 +54,18 @@ def find_peaks(images: Tensor, thresholds: Tensor) -> list[Peaks]:
         heights = top[0] * torch.exp(((after - before) * shift).sum(0) / 4).clamp_max(1.7)
         peaks.append(Peaks(at.flip(1) + shift.T, heights))
     return peaks
+
+
+def domed(images: Tensor, clipped: Tensor | None) -> Tensor:
+    """`images` (K, rows, columns) with a dome on each plateau of `clipped` pixels, so that it peaks in its middle."""
+    if clipped is None:
+        return images
+    plateaus = clipped.to(images.dtype)
+    return images * (1 + plateaus * (smoothed(plateaus, 0.8) + 0.2 * smoothed(plateaus, 2.0)))
+
+
+def clear_of_noise(images: Tensor, peaks: list[Peaks], deviations: float) -> list[Peaks]:
+    """The `peaks` of finite `images` (K, rows, columns) that are so many `deviations` above the noise around them."""
+    floors = (look_up(local_noise(image), image.shape, view.pixels) for image, view in zip(images, peaks, strict=True))
+    clear = (view.heights > deviations * floor for view, floor in zip(peaks, floors, strict=True))
+    return [Peaks(view.pixels[mask], view.heights[mask]) for view, mask in zip(peaks, clear, strict=True)]

@@ -8,13 +8,18 @@ from torch.nn.functional import pad
 
 from torchpiv.core.backend import fused
 
+_DEVIATIONS = 3.8  # that a blob is drawn to on each side: about the paper's 3 sigma
+_Spots = tuple[Tensor, Tensor, Tensor, Tensor | None]
+
 
 def blob_reach(width: float) -> int:
-    """Pixels drawn on each side of a blob of standard deviation `width`: about the paper's 3 sigma."""
-    return max(2, math.ceil(3.8 * width))
+    """Pixels drawn on each side of a blob of standard deviation `width`."""
+    return max(2, math.ceil(_DEVIATIONS * width))
 
 
-def render(pixels: Tensor, peaks: Tensor, widths: Tensor, shape: tuple[int, int], reach: int) -> Tensor:
+def render(
+    pixels: Tensor, peaks: Tensor, widths: Tensor, shape: tuple[int, int], reach: int, slants: Tensor | None = None
+) -> Tensor:
     """Sum blobs `peak * exp(-d^2 / (2 width^2))`, sampled at pixel centres.
 
     Args:
@@ -23,19 +28,28 @@ def render(pixels: Tensor, peaks: Tensor, widths: Tensor, shape: tuple[int, int]
         widths: Standard deviations in pixels along columns and rows, broadcast to (K, N, 2).
         shape: Rows and columns of each image.
         reach: Each blob covers the nearest `2 * reach` columns and rows.
+        slants: (K, N) each blob's correlation between column and row, above -1 and below 1. With them, no
+            blob reaches further than `blob_reach` of its own widths.
 
     Returns:
         (K, rows, columns) images.
     """
     cameras, (rows, columns) = len(pixels), shape
     pixels = pixels.nan_to_num(-1e6).clamp(-1e6, 1e6)
-    at = pixels.detach().floor()[..., None] + torch.arange(1 - reach, reach + 1, device=pixels.device)
+    steps = torch.arange(1 - reach, reach + 1, device=pixels.device)
+    at = pixels.detach().floor()[..., None] + steps
     limit = pixels.new_tensor([[columns], [rows]])
-    profile = torch.exp(-0.5 * ((at - pixels[..., None]) / widths[..., None]) ** 2)
-    profile = profile * ((at >= 0) & (at < limit))
+    offsets, drawn = (at - pixels[..., None]) / widths[..., None], (at >= 0) & (at < limit)
+    if slants is None:
+        profile = torch.exp(-0.5 * offsets**2) * drawn
+        value = peaks[..., None, None] * profile[:, :, 1, :, None] * profile[:, :, 0, None, :]
+    else:
+        drawn = drawn & ((steps - 0.5).abs() < (_DEVIATIONS * widths.detach()).ceil().clamp_min(2)[..., None])
+        x, y, slant = offsets[:, :, 0, None, :], offsets[:, :, 1, :, None], slants[..., None, None]
+        value = peaks[..., None, None] * torch.exp(-0.5 * ((x - slant * y) ** 2 / (1 - slant**2) + y**2))
+        value = value * (drawn[:, :, 1, :, None] & drawn[:, :, 0, None, :])
     at = at.clamp_min(0).minimum(limit - 1).long()
     index = at[:, :, 1, :, None] * columns + at[:, :, 0, None, :]
-    value = peaks[..., None, None] * profile[:, :, 1, :, None] * profile[:, :, 0, None, :]
     flat = value.new_zeros(cameras, rows * columns).scatter_add(1, index.flatten(1), value.flatten(1))
     return flat.view(cameras, rows, columns)
 
@@ -51,37 +65,65 @@ def sharpened(images: Tensor, strength: float) -> Tensor:
 
 
 def residuals(
-    pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float = 0.0
+    pixels: Tensor,
+    peaks: Tensor,
+    widths: Tensor,
+    images: Tensor,
+    reach: int,
+    sharpen: float = 0.0,
+    slants: Tensor | None = None,
+    clipped: Tensor | None = None,
 ) -> Tensor:
-    """`images` (K, rows, columns) less the blobs of `render`, `sharpened`; 0 at NaN pixels. No gradient."""
+    """`images` (K, rows, columns) less the blobs of `render`, `sharpened`. No gradient.
+
+    They are 0 at NaN pixels, and where the blobs outshine a pixel that is marked in `clipped` (K, rows, columns).
+    """
     with torch.no_grad():
+        spots = _spots(pixels, peaks, widths, slants, images, clipped)
         if fused(images):
-            from torchpiv.kernels import render as kernel
+            from torchpiv.kernels import misfit as kernel
 
-            return kernel.residuals(*_spots(pixels, peaks, widths, images), images, reach, sharpen)
-        plain = _subtract(pixels, peaks, widths, images, reach)
-        return torch.where(images.isnan(), 0, sharpened(plain, sharpen))
+            return kernel.residuals(spots, images, clipped, (reach, _DEVIATIONS), sharpen)
+        plain, counted = _subtract(spots, images, clipped, reach)
+        return sharpened(plain, sharpen) * counted
 
 
-def misfit(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float = 0.0) -> Tensor:
+def misfit(
+    pixels: Tensor,
+    peaks: Tensor,
+    widths: Tensor,
+    images: Tensor,
+    reach: int,
+    sharpen: float = 0.0,
+    slants: Tensor | None = None,
+    clipped: Tensor | None = None,
+) -> Tensor:
     """The sum of the plain times the sharpened `residuals`, in float64 and differentiable.
 
     Without sharpening this is the sum of squares. With it, it is generalised least squares for residuals
     that correlate between neighbouring pixels, as they do while particles are still missing.
     """
+    spots = _spots(pixels, peaks, widths, slants, images, clipped)
     if fused(images) and not images.requires_grad:
-        from torchpiv.kernels import render as kernel
+        from torchpiv.kernels import misfit as kernel
 
-        return kernel.misfit(*_spots(pixels, peaks, widths, images), images, reach, sharpen)
-    plain = _subtract(pixels, peaks, widths, images, reach)
+        return kernel.misfit(spots, images, clipped, (reach, _DEVIATIONS), sharpen)
+    plain = _subtract(spots, images, clipped, reach)[0]
     return (plain * sharpened(plain, sharpen)).sum(dtype=torch.float64)
 
 
-def _spots(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    kind = images.dtype
-    return pixels.to(kind), peaks.to(kind).expand(pixels.shape[:2]), widths.to(kind).expand_as(pixels)
+def _spots(
+    pixels: Tensor, peaks: Tensor, widths: Tensor, slants: Tensor | None, images: Tensor, clipped: Tensor | None
+) -> _Spots:
+    kind, size = images.dtype, pixels.shape[:2]
+    if slants is None and clipped is not None:  # only the slanted kernel knows of clipping
+        slants = images.new_zeros(())
+    slants = None if slants is None else slants.to(kind).expand(size)
+    return pixels.to(kind), peaks.to(kind).expand(size), widths.to(kind).expand_as(pixels), slants
 
 
-def _subtract(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int) -> Tensor:
-    model = render(*_spots(pixels, peaks, widths, images), (images.shape[1], images.shape[2]), reach)
-    return torch.where(images.isnan(), 0, images - model)
+def _subtract(spots: _Spots, images: Tensor, clipped: Tensor | None, reach: int) -> tuple[Tensor, Tensor]:
+    """The plain residuals, and which pixels count."""
+    rest = images - render(*spots[:3], (images.shape[1], images.shape[2]), reach, spots[3])
+    counted = ~images.isnan() if clipped is None else ~(images.isnan() | (clipped & (rest < 0)))
+    return torch.where(counted, rest, 0), counted

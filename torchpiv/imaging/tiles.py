@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import grid_sample, interpolate
 
 
 def cuts(image: Tensor, size: int) -> list[tuple[Tensor, int]]:
@@ -40,3 +40,11 @@ def spread(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate one value for each tile, (n, m), to every pixel. NaN tiles take the median."""
     values = torch.where(values.isnan(), values.nanmedian().nan_to_num(), values)
     return interpolate(values[None, None], tuple(shape), mode="bilinear")[0, 0]
+
+
+def look_up(values: Tensor, shape: tuple[int, ...], pixels: Tensor) -> Tensor:
+    """What `spread` makes of `values` (..., n, m) at `pixels` (..., P, 2), as (column, row), of images of `shape`."""
+    grid = (2 * pixels.nan_to_num().to(values.dtype) + 1) / values.new_tensor([shape[-1], shape[-2]]) - 1
+    maps = values.reshape(-1, 1, *values.shape[-2:])
+    found = grid_sample(maps, grid.reshape(len(maps), 1, pixels.shape[-2], 2), "bilinear", "border", False)
+    return found.view(pixels.shape[:-1])

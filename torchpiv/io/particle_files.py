@@ -1,5 +1,6 @@
 """Particle and pair tables."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -12,7 +13,7 @@ from torchpiv.io.tables import read_table
 
 
 def read_particles(path: Path | str) -> Particles:
-    """Particles from a table with the columns `x`, `y`, `z` and, optionally, `intensity`.
+    """Particles from a table with the columns `x`, `y`, `z` and, optionally, `intensity` and `size`.
 
     Without a header, three columns are taken as x, y and z, and a fourth as the intensity.
     """
@@ -27,7 +28,11 @@ def read_particles(path: Path | str) -> Particles:
         found = f"its header is {table.header}" if table.header else f"it has {width} columns and no header"
         raise InputError(f"{path}: needs one column each named x, y and z, but {found}")
     values = torch.from_numpy(table.numbers(columns))
-    return Particles(values[:, :3].contiguous(), values[:, 3].contiguous() if len(columns) > 3 else None)
+    sizes = None
+    if names[:5] == ["x", "y", "z", "intensity", "size"]:  # another program's `size` may be anything
+        with suppress(InputError):
+            sizes = torch.from_numpy(table.numbers([4]))[:, 0]
+    return Particles(values[:, :3].contiguous(), values[:, 3].contiguous() if len(columns) > 3 else None, sizes)
 
 
 def write_table(path: Path | str, header: str, values: Tensor) -> None:
@@ -38,8 +43,10 @@ def write_table(path: Path | str, header: str, values: Tensor) -> None:
 
 
 def write_particles(path: Path | str, particles: Particles) -> None:
-    """Write `x,y,z,intensity`."""
-    write_table(path, "x,y,z,intensity", torch.cat([particles.positions, particles.intensities[:, None]], 1))
+    """Write `x,y,z,intensity`, and `size` if the particles have sizes."""
+    columns = [particles.intensities] + ([] if particles.sizes is None else [particles.sizes])
+    header = "x,y,z,intensity" + ",size" * (len(columns) - 1)
+    write_table(path, header, torch.cat([particles.positions, torch.stack(columns, 1)], 1))
 
 
 def write_pairs(path: Path | str, pairs: Pairs, dt: float) -> None:

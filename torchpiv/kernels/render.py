@@ -1,4 +1,4 @@
-"""Residual images, their squared sum and its gradient: the twins of `imaging.rendering`.
+"""Residual images, their squared sum and its gradient: the twins of `imaging.rendering` for upright blobs.
 
 Images are worked through in bands of rows that fit the cache, so each pixel is read from memory once. A
 band has a border of NaN, which does not count, so that the inner loops need no bounds checks.
@@ -10,10 +10,9 @@ turns that into one column in each lane for the pixels themselves.
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchpiv.kernels.runtime import Array, aligned, array, blank, inline, operator, parallel, share, threads
+from torchpiv.kernels.runtime import Array, aligned, array, inline, parallel, share, threads
 from torchpiv.kernels.simd import (
     LANES,
     bits_within,
@@ -252,7 +251,7 @@ def _work(part: int, parts: int, spots: Any, images: Array, taps: Taps, sharpen:
         )
 
 
-def _run(
+def run(
     pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float, *out: Tensor
 ) -> float:
     """The energy. `out` are the gradients (K, 3 or 5, N) and the residuals, each filled unless it is empty."""
@@ -271,51 +270,3 @@ def _run(
     scratch[0].fill(0)
     _work(spots, array(images), (0,) * (2 * reach), float(sharpen), scratch, (*map(array, out), energies))
     return float(energies.sum())
-
-
-def residuals(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float) -> Tensor:
-    """See `imaging.rendering.residuals`."""
-    out = blank(images.shape, images)
-    _run(pixels, peaks, widths, images, reach, sharpen, images.new_empty(len(images), 0, 0), out)
-    return out
-
-
-@operator("misfit")
-def _misfit(
-    pixels: Tensor,
-    peaks: Tensor,
-    widths: Tensor,
-    images: Tensor,
-    reach: int,
-    sharpen: float,
-    derivatives: int,
-) -> tuple[Tensor, Tensor]:
-    gradients = images.new_zeros(len(images), derivatives, peaks.shape[1])
-    energy = _run(pixels, peaks, widths, images, reach, sharpen, gradients, images.new_empty(len(images), 0, 0))
-    return images.new_tensor(energy, dtype=torch.float64), gradients
-
-
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1])
-    ctx.mark_non_differentiable(output[1])
-    ctx.set_materialize_grads(False)
-
-
-@torch.autograd.function.once_differentiable
-def _backward(ctx: Any, upstream: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-    if upstream is None:
-        return (None,) * 7
-    (gradients,) = ctx.saved_tensors
-    if upstream != 1:
-        gradients = gradients * upstream
-    by_width = gradients[:, 3:].mT if ctx.needs_input_grad[2] else None
-    return gradients[:, :2].mT, gradients[:, 2], by_width, None, None, None, None
-
-
-torch.library.register_autograd(_misfit, _backward, setup_context=_remember)
-
-
-def misfit(pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float) -> Tensor:
-    """See `imaging.rendering.misfit`."""
-    derivatives = 5 if widths.requires_grad else 3 * (pixels.requires_grad or peaks.requires_grad)
-    return _misfit(pixels, peaks, widths, images, reach, sharpen, derivatives * torch.is_grad_enabled())[0]

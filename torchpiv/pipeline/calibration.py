@@ -34,6 +34,9 @@ def _from_images(path: Path) -> list[_Fitted]:
     settings = Settings().updated({"images": experiment.overrides.get("images", {})})
     found = Recording(experiment, settings, "cpu", ignore).calibration
     assert found is not None
+    if found.failure or found.lit is None:
+        cause = found.failure or "too few peaks meet in all views to check the cameras by; use a denser recording"
+        raise InputError(f"{experiment.path}: no cameras were written, because {cause}")
     model = "self-calibrated" if found.corrected else "unchanged"
     cameras: list[Any] = list(found.rig.cameras)
     views = zip(cameras, found.after.unbind(1), found.shifts.tolist(), strict=True)

@@ -67,7 +67,7 @@ def run(
         results = stack.enter_context(open_results(Path(out), job, overwrite, str(experiment.path), experiment))
         todo = [task for task in chosen if not results.has(task)]
         if not todo:
-            return results.close()
+            return results.close(flow)
         remote = workers or scheduler is not None
         client = stack.enter_context(connect(workers and min(workers, len(todo)), scheduler)) if remote else None
         recording = _open_recording(experiment, settings, device, results, callback)
@@ -88,7 +88,7 @@ def run(
             with suppress(WriteError):
                 results.flush()
             raise
-        return results.close()
+        return results.close(flow)
 
 
 def _open_recording(
@@ -153,4 +153,4 @@ def run_flow(
             stopwatch.lap("writing")
             outcome.seconds = stopwatch.seconds
             results.take(outcome, label=False)
-        return results.close()
+        return results.close(True)

@@ -1,5 +1,7 @@
 """An experiment's frames, ready to be reconstructed."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -7,15 +9,16 @@ import torch
 from torch import Tensor
 
 from torchpiv.cameras import Camera, Rig
-from torchpiv.core import Callback, Event
+from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
-from torchpiv.errors import InputError
+from torchpiv.errors import InputError, QualityWarning
 from torchpiv.flow import PairSettings
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.io import Experiment
 from torchpiv.pipeline import provenance
 from torchpiv.pipeline.settings import Settings
+from torchpiv.reconstruction.lit import padded
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.methods import calibrates, start_loop
 from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
@@ -31,11 +34,13 @@ class Setup(NamedTuple):
         shapes: Rows and columns of each camera's images.
         background_frames: Those that the static backgrounds come from; none if there are none.
         cameras: After self-calibration, or None if that is still to do.
+        volume: The experiment's own, or else the lit region; None if that is still to find.
     """
 
     shapes: Sequence[Sequence[int]]
     background_frames: Sequence[int]
     cameras: Sequence[Camera] | None
+    volume: Volume | None = None
 
 
 def usable_device(device: Device) -> torch.device:
@@ -66,22 +71,24 @@ class Recording:
         self.marks: dict[int, str] = {}
         self._prepared: dict[int, Exposure] = {}
         frames = setup.background_frames if setup else self._sound_frames()
-        self.static = [static_background([self._image(k, f).to(self.device) for f in frames]) for k in self.shapes]
+        films = ([self._image(k, frame).to(self.device) for frame in frames] for k in self.shapes)
+        self.static = [static_background(film, settings.images.dark) for film in films]
         self.background_frames = list(frames) if any(static is not None for static in self.static) else []
-        self.rig = self._rig()
         callback(Event("setup", 1, 1))
         self.calibration: SelfCalibration | None = None
+        volume = setup.volume if setup and setup.volume else experiment.volume if experiment.volume_given else None
+        self.rig = self._rig(volume or self._lit_volume())
         if setup and setup.cameras is not None:
             self.rig = Rig(setup.cameras, self.rig.volume, self.rig.shapes, self.rig.voxel)
         elif calibrates(settings.particles):
-            self.calibration = self._calibrate()
+            self.calibration = self._calibrate(self.rig)
             self.rig = self.calibration.rig
 
     @property
     def setup(self) -> Setup:
         """See `Setup`."""
         cameras = [camera for camera in self.rig.cameras if isinstance(camera, Camera)]
-        return Setup(self.rig.shapes, self.background_frames, cameras)
+        return Setup(self.rig.shapes, self.background_frames, cameras, self.rig.volume.to("cpu"))
 
     def _sound_frames(self) -> list[int]:
         """The readable frames among those to take a background from. Reading them settles the shapes."""
@@ -93,10 +100,22 @@ class Recording:
         sound = self._usable(read, _spread(len(self.experiment), _BACKGROUND_FRAMES))
         return list(sound) if len(self.experiment) > 2 and self.settings.images.background is None else [next(sound)]
 
-    def _rig(self) -> Rig:
+    def _lit_volume(self) -> Volume:
+        """The part of all that the cameras see in which there are particles, with a margin."""
+        experiment = self.experiment
+        rig = Rig(experiment.cameras, experiment.volume.to(self.device), list(self.shapes.values()), experiment.voxel)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QualityWarning)  # the calibration in the final volume gives them
+            found = self._calibrate(rig)
+        if found.lit is None:
+            return rig.volume
+        # The matches are of the brightest peaks, and the light fades out beyond them.
+        return padded(found.lit, 0.1 + 1 / math.sqrt(len(found.positions)), 10 * rig.voxel, rig.volume)
+
+    def _rig(self, volume: Volume) -> Rig:
         experiment, flow = self.experiment, self.settings.flow
         try:
-            volume = experiment.volume.to(self.device)
+            volume = volume.to(self.device)
             rig = Rig(experiment.cameras, volume, list(self.shapes.values()), experiment.voxel)
             if isinstance(flow, PairSettings):  # refuse an oversized grid before the work, not after it
                 volume.grid_shape(flow.grid_spacing or float(volume.size.max()))
@@ -117,13 +136,13 @@ class Recording:
         if len(failures) == len(frames):
             raise failures[0]
 
-    def _calibrate(self) -> SelfCalibration:
+    def _calibrate(self, rig: Rig) -> SelfCalibration:
         exposures = []
         for exposure in self._usable(self._prepare, _spread(len(self.experiment), _CALIBRATION_FRAMES)):
             exposures.append(exposure)
             if exposures[0].crowded:
                 break
-        return self_calibrate(self.rig, exposures, self.callback)
+        return self_calibrate(rig, exposures, self.callback)
 
     def _image(self, camera: int, frame: int) -> Tensor:
         image = self.experiment.image(camera, frame)

@@ -15,12 +15,14 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from torchpiv.core import Volume
 from torchpiv.errors import InputError, doubt
 from torchpiv.io import Experiment, read_camera, write_camera
 from torchpiv.io.atomic import atomic, writing
 from torchpiv.io.camera_files import is_built_in
 from torchpiv.io.flow_files import FORMAT_VERSION
 from torchpiv.pipeline import provenance
+from torchpiv.pipeline.causes import Warnings
 from torchpiv.pipeline.recording import Recording, Setup
 from torchpiv.pipeline.tasks import Outcome, Task, handover_name
 from torchpiv.report.page import Report
@@ -48,6 +50,11 @@ def open_results(
         lock.release()
 
 
+def _given(value: object) -> object:
+    """`value` without the settings that are left to be estimated, of which a later release may have more."""
+    return {k: _given(v) for k, v in value.items() if v is not None} if isinstance(value, dict) else value
+
+
 class Results:
     """Takes in each task's outcome, and keeps the summary up to date.
 
@@ -66,6 +73,7 @@ class Results:
         self.folder, self.work, self.report = folder, folder.absolute() / ".work", Report(title)
         self.summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "torchpiv_version": __version__}
         self.summary |= json.loads(json.dumps(job)) | {"frames": {}, "pairs": {}, "images": {}, "warnings": []}
+        self._warned = Warnings()
         self._stale = [path for pattern in _PATTERNS for path in folder.glob(pattern)]
         resumed = bool(self._stale or (folder / "summary.json").exists()) and not overwrite
         if resumed:
@@ -83,7 +91,7 @@ class Results:
     def _resume(self, job: Mapping[str, Any], experiment: Experiment | None) -> None:
         try:
             earlier = dict(json.loads((self.folder / "summary.json").read_text(encoding="utf-8")))
-            same = all(earlier[key] == self.summary[key] for key in job)
+            same = all(_given(earlier[key]) == _given(self.summary[key]) for key in job)
             same &= all(type(earlier[key]) is type(value) for key, value in self.summary.items())
             changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
@@ -94,7 +102,7 @@ class Results:
                 f"{self.folder}: holds results from other inputs or settings{cause}; choose another folder, or "
                 "replace them with --overwrite"
             )
-        self.summary, self._stale = earlier, []
+        self.summary, self._stale, self._warned = earlier, [], Warnings(earlier["warnings"])
         with suppress(OSError, ValueError):
             self.report.restore((self.folder / "report.html").read_text(encoding="utf-8"))
         if notes := earlier["warnings"]:
@@ -115,7 +123,9 @@ class Results:
         if not self.summary["frames"]:
             return None
         cameras, calibration = experiment.cameras, self.summary.get("self_calibration", {})
-        setup = Setup(self.summary["image_shapes"], self.summary["background_frames"], None)
+        corners = self.summary.get("volume")
+        volume = corners and Volume(corners[0], corners[1], self.summary["unit"])
+        setup = Setup(self.summary["image_shapes"], self.summary["background_frames"], None, volume)
         if calibration.get("corrected"):
             try:
                 cameras = [read_camera(self.folder / f"corrected_cam{k}.json") for k in range(1, len(cameras) + 1)]
@@ -129,6 +139,7 @@ class Results:
         """Note what all frames share."""
         experiment, calibration, setup = recording.experiment, recording.calibration, recording.setup
         self.summary |= {"unit": experiment.volume.unit, "dt": experiment.dt, "voxel": recording.rig.voxel}
+        self.summary["volume"] = [recording.rig.volume.min.tolist(), recording.rig.volume.max.tolist()]
         self.summary["frame_period"] = None if experiment.double_frame else experiment.dt / experiment.stride
         self.summary["static_background"] = [static is not None for static in recording.static]
         self.summary["image_shapes"] = [list(shape) for shape in setup.shapes]
@@ -149,12 +160,13 @@ class Results:
     def _mark(self, marks: Mapping[int, str]) -> None:
         self.summary["images"] |= {f"{frame:04d}": mark for frame, mark in marks.items()}
 
-    def warn(self, messages: Sequence[str], where: str = "") -> None:
-        """Issue warnings, and keep them for the summary."""
-        for message in (f"{where}: {text}" if where else text for text in messages):
-            if message not in self.summary["warnings"]:
-                self.summary["warnings"].append(message)
-            doubt(message)
+    def warn(self, messages: Sequence[str], frames: Sequence[int] = ()) -> None:
+        """Keep warnings for the summary. Those about `frames` are issued at the end, once for all that share them."""
+        for message in messages:
+            self._warned.add(message, frames)
+        self.summary["warnings"] = self._warned.messages
+        if not frames:
+            self._warned.issue()
 
     def charge(self, seconds: Mapping[str, float]) -> None:
         """Add to the time of stages."""
@@ -197,7 +209,7 @@ class Results:
             self._mark(outcome.marks)
             self._spent.append(task.handover)
         shutil.rmtree(task.staging, ignore_errors=True)
-        self.warn(outcome.warnings, where if label else "")
+        self.warn(outcome.warnings, task.frames if label else ())
         if self._claimed and time.perf_counter() >= self._due:
             self._save()
 
@@ -216,6 +228,9 @@ class Results:
         now = time.perf_counter()
         self.charge({"total": now - self._counted})
         self._counted = now
+        if boxes := [box for entry in self.summary["frames"].values() if (box := entry.get("lit_region"))]:
+            lows, highs = (zip(*corners, strict=True) for corners in zip(*boxes, strict=True))
+            self.summary["lit_region"] = [list(map(min, lows)), list(map(max, highs))]
         self.summary["seconds"] = {stage: round(value, 3) for stage, value in self.seconds.items()}
         for key in ("frames", "pairs", "images"):
             self.summary[key] = dict(sorted(self.summary[key].items(), key=lambda item: int(item[0])))
@@ -238,9 +253,13 @@ class Results:
         if self._claimed:
             self._save()
             self._show()
+        self._warned.issue()
 
-    def close(self) -> dict[str, Any]:
-        """Finish the folder and return the summary; raise if a frame failed."""
+    def close(self, fields: bool) -> dict[str, Any]:
+        """Finish the folder and return the summary; raise if a frame failed, or if nothing was measured.
+
+        With `fields`, particles alone are not a measurement.
+        """
         self.flush()
         failures = self.summary["failures"]
         if self._claimed or not self._stale:  # otherwise the handovers are another job's
@@ -249,4 +268,13 @@ class Results:
             more = f"\n... and {len(failures) - 5} more; see summary.json" if len(failures) > 5 else ""
             kept = f"\nThe other results are in {self.folder}." if self.summary["frames"] else ""
             raise InputError("\n".join(failures[:5]) + more + kept)
+        particles = any(entry["particles"] for entry in self.summary["frames"].values())
+        if not (self.summary["pairs"] if fields else particles):
+            nothing = "no field was written" if fields else "the tables are empty"
+            cause = (
+                "no particles could be paired" if particles or not self.summary["frames"] else "no particles were found"
+            )
+            raise InputError(
+                f"nothing was measured, and {nothing}: {cause}; see the warnings, and {self.folder / 'report.html'}"
+            )
         return self.summary

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpiv.core import Callback, Particles
+from torchpiv.core import Callback
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.flow import PairSettings
@@ -70,8 +70,7 @@ def _take_over(first: Loop, second: Loop, matcher: Matcher, handover: Handover) 
     if "steps" in handover:
         tracked, steps = first.particles[handover["tracked"]], handover["steps"]
         matcher.guess, matcher.search.last = (tracked.positions, steps), handover["prior"].cpu().numpy()
-        if first.modelled:
-            second.follow(Particles(tracked.positions + steps, tracked.intensities), handover)
+        second.follow(tracked.changed(positions=tracked.positions + steps), handover)
 
 
 def measure_sequence(

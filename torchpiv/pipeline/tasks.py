@@ -19,6 +19,7 @@ from torchpiv.io.atomic import WriteError, atomic
 from torchpiv.pipeline.sequence import Handover, PairSolver
 from torchpiv.pipeline.timing import Stopwatch
 from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction.lit import lit_by_particles
 from torchpiv.report.page import Report
 from torchpiv.version import __version__
 
@@ -64,21 +65,27 @@ class Outcome:
         write_particles(self.task.staging / f"particles_{frame:04d}.csv", found.particles)
         if self.task.pictures:
             self.report.show_frame(frame, found)
-        exposure = found.exposure
+        exposure, lit = found.exposure, lit_by_particles(found.particles.positions)
         self.frames[f"{frame:04d}"] = {
             "particles": len(found.particles),
             "particles_per_pixel": len(found.particles) / float(exposure.pixels.double().mean()),
             "rounds": found.rounds,
             "modelled": found.modelled,
             "unexplained": found.unexplained,
+            "chance": found.chance,
+            "lit_region": lit and [lit.min.tolist(), lit.max.tolist()],
             "blob_width": found.widths.tolist(),
             "intensity_scale": exposure.scales.tolist(),
             "noise": (exposure.noise * exposure.scales).tolist(),
             "background": exposure.backgrounds.tolist(),
+            "dark": list(exposure.dark),
+            "hot_pixels": list(exposure.hot_pixels),
         }
 
     def add_flow(self, frames: tuple[int, int], flow: FlowEstimate, settings: Mapping[str, object]) -> None:
-        """Write one pair's field, and its pairs if the method has any."""
+        """Write one pair's field, and its pairs if the method has any. A field that rests on nothing is left out."""
+        if flow.field.support is not None and not flow.field.support.any():
+            return
         field, name = flow.field, f"{frames[0]:04d}"
         if self.task.pictures:
             self.report.show_flow(frames, field)

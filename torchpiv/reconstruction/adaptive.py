@@ -3,35 +3,42 @@
 import math
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
 from torchpiv.core import Particles
 from torchpiv.core.events import Callback
-from torchpiv.imaging.blobs import GaussianBlobs
+from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
-from torchpiv.imaging.peaks import find_peaks
-from torchpiv.imaging.rendering import sharpened
+from torchpiv.imaging.tiles import look_up, tile_means
 from torchpiv.neighbors.cells import spatial_order
+from torchpiv.reconstruction.cloud import LOOKS, Cloud
+from torchpiv.reconstruction.decoys import Verdict, credibility, decoy_shifts, traits, verdict
 from torchpiv.reconstruction.loop import Loop, Reconstruction
-from torchpiv.reconstruction.matched import clear_peaks, match_peaks
-from torchpiv.reconstruction.optics import raise_saturated, refit_background, refit_blobs
-from torchpiv.reconstruction.proposal import camera_order, choose
-from torchpiv.reconstruction.refinement import merge_twins, refine
+from torchpiv.reconstruction.optics import refit_blobs, refit_surroundings
+from torchpiv.reconstruction.progress import Progress
+from torchpiv.reconstruction.proposer import Leftovers, Proposer
+from torchpiv.reconstruction.refinement import LooksPrior, Sparsity, merge_twins, refine
 from torchpiv.reconstruction.region import Region
 from torchpiv.reconstruction.settings import AdaptiveSettings
-from torchpiv.reconstruction.triangulation import triangulate
-from torchpiv.reconstruction.views import consult_views, supported
+from torchpiv.reconstruction.variety import estimate_variety, expected_looks
+from torchpiv.reconstruction.views import Views, consult_views, spots_width, supported
 
 # Thresholds, as shares of the current level.
-_PEAK, _CUT, _SPARSITY, _KNEE = 0.08, 0.2, 0.12, 0.4
+_CUT, _SPARSITY, _KNEE = 0.2, 0.12, 0.4
+_RIVALRY = 2.0  # the factor on the sparsity where blobs overlap and have looks of their own for ghosts to hide in
 _LOWEST_LEVEL = 0.1
-_FIRST_SHARE = 0.6  # of its dimmest peak that a candidate starts with, as rivals may share the peak
-_SPARSE = 0.006  # peaks per pixel below which a match that lacks one view is rarely chance
 _DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
-_UNMODELLED = {1: 0.8, 3: 0.5}  # blobs that leave this much unexplained after so many rounds do not fit
-_FORESEEN = 0.5  # a prediction that leaves more than this unexplained is dropped
-_PATIENCE = 3  # rounds without progress
+_FORESEEN = 0.5  # a prediction that leaves more than this share of the explicable light unexplained is dropped
+_OVERLAPPING = 0.03  # the share of lit pixels from which blobs often overlap
+_SMOOTH = 0.06  # a variety of shapes beyond which blobs count as ragged
+_CORRELATED = 3.0  # the most that correlation adds to the residuals' variance, as a multiple of it
+_MURK_TILE = 16  # blob widths
+_SWAMPED = 0.25  # a share of chance matches that the rounds do not recover from
+_HARMLESS = 0.01  # a share of chance matches that is not worth sorting out
+# The shares of ghosts at which candidates are no longer worth keeping: for another round, and in the result.
+_WORST_IN_ROUNDS, _WORST_IN_RESULT = 0.6, 0.2
 
 
 class AdaptiveLoop(Loop):
@@ -39,7 +46,10 @@ class AdaptiveLoop(Loop):
 
     The level is 1, a typical particle, while much of the images is unexplained, so that only strong
     evidence counts and ghosts starve. It falls with the residual, and dim particles are then admitted.
+    `decoys` go through every round with the `particles`, and show how many of those are chance.
     """
+
+    particles: Cloud
 
     def __init__(
         self,
@@ -49,32 +59,58 @@ class AdaptiveLoop(Loop):
         blobs: nn.Module | None,
         callback: Callback,
     ) -> None:
-        self.settings, self.width = settings, float(exposure.widths.mean())
-        self.history: list[tuple[float, int]] = []
-        self.converged, self.spare, self.region = False, 0, Region(rig)
-        self.head_start = 0  # rounds that a prediction stood in for
-        super().__init__(rig, exposure, blobs, callback)
-        self.masked = None
-        if (self.pixels < rig.limits.prod(1)).any():  # a peak cannot be placed next to a mask either
-            self.masked = sharpened(exposure.images.isnan().float(), -0.25) > 0
+        self.settings, self.progress, self.region = settings, Progress(), Region(rig)
+        self.decoys = Cloud(rig.probes[:0], exposure.noise[:0])
+        self.learning = blobs is None
+        blobs = LensBlobs(exposure.widths, rig.volume) if blobs is None else blobs
+        super().__init__(rig, exposure, blobs, callback, exposure.clipped)
+        self.energy.decoy_shifts = decoy_shifts(rig, self.width)
+        self.proposer = Proposer(exposure, rig, settings.tolerance)
+        self.frame = torch.linalg.cholesky(rig.metric / len(rig))  # from positions to lengths in pixels
+        self._hold(self.decoys)
+
+    @property
+    def drawn(self) -> Cloud:
+        """The particles and the decoys."""
+        return self.particles.joined(self.decoys) if len(self.decoys) else self.particles
+
+    def _hold(self, cloud: Cloud) -> None:
+        self.particles, self.decoys = cloud[~cloud.decoy], cloud[cloud.decoy]
 
     def measure(self) -> None:
         super().measure()
-        self.level = min(1.0, max(_LOWEST_LEVEL, 5 * math.sqrt(self.unexplained)))
+        self.width = float(self.energy.mean_widths(self.particles.positions).mean())
         # This filter whitens a first-order autoregression; it fades once only noise is left.
         rho = min(max(self.correlation, 0.0), 0.95)
-        self.energy.sharpen = min(rho / (1 - rho) ** 2, 6 * self.width**2)
+        # It separates overlapping blobs at the price of trusting their fine detail, which ragged ones do not earn.
+        trust = min(1.0, self.exposure.coverage / _OVERLAPPING)
+        trust *= (_SMOOTH / max(self.progress.variety.shape, _SMOOTH)) ** 2 if self.varied else 1
+        self.energy.sharpen = min(rho / (1 - rho) ** 2, 6 * self.width**2) * trust
+        # Whitening raises the variance of such residuals, and what correlation it leaves misleads a blob as much.
+        whitened = (1 + 2 * self.energy.sharpen * (1 - rho)) ** 2
+        whitened *= 1 + (1 - trust) * min(2 * rho / (1 - rho), _CORRELATED)
+        side = round(_MURK_TILE * max(self.width, 1))
+        self._murk = whitened * torch.stack([tile_means(image.square(), side) for image in self.residuals])
+
+    def murk(self, pixels: Tensor) -> Tensor:
+        """The variance (K, N) of the whitened residuals around `pixels` (K, N, 2)."""
+        least = self.exposure.noise[:, None] ** 2 + 1e-6
+        return look_up(self._murk, self.residuals.shape, pixels).maximum(least)
 
     @property
-    def stalled(self) -> bool:
-        """Whether the last rounds have neither explained more of the images nor found more particles."""
-        if len(self.history) <= _PATIENCE:
-            return False
-        left, counts = zip(*self.history, strict=True)
-        if 0.995 * left[-2] < left[-1] < 0.02 and self._steady:  # nearly all is explained
-            return True
-        explaining = min(left[-_PATIENCE:]) < 0.97 * min(left[:-_PATIENCE])
-        return not explaining and counts[-1] <= 1.02 * max(counts[:-_PATIENCE]) + 2
+    def level(self) -> float:
+        """The intensity that all thresholds are shares of."""
+        return max(_LOWEST_LEVEL, min(self.progress.ceiling, 5 * math.sqrt(self.unexplained)))
+
+    @property
+    def varied(self) -> bool:
+        """Whether particles have looks of their own."""
+        return self.decoys.looks is not None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the images are explained, and a search of the residuals has found next to nothing."""
+        return self.progress.converged
 
     @property
     def exhausted(self) -> bool:
@@ -84,116 +120,152 @@ class AdaptiveLoop(Loop):
     def run(self, rounds: int) -> None:
         """Take up to `rounds` rounds."""
         for _ in range(rounds):
-            if self.converged or self.stalled or self.exhausted:
+            if self.converged or self.progress.stalled or self.exhausted:
                 break
             self.absorb(self.propose())
-            if self.unexplained > _UNMODELLED.get(self.rounds, math.inf):
-                self._match_instead()
 
     def state(self) -> dict[str, Tensor]:
         """All that the rounds so far have found, for `restore` and `follow`."""
-        counters = self.rounds, self.head_start, self.proposed, self.spare, self.converged, self.modelled
-        return {
-            "positions": self.particles.positions,
-            "intensities": self.particles.intensities,
-            "margins": self.region.margins,
-            "counters": self.region.margins.new_tensor(counters),
-            "history": self.region.margins.new_tensor(self.history),
-        } | {f"blobs.{name}": value for name, value in self.energy.blobs.state_dict().items()}
+        cloud, margins = self.drawn, self.region.margins
+        state = {"positions": cloud.positions, "intensities": cloud.intensities, "decoy": cloud.decoy}
+        state |= {} if cloud.looks is None else {"looks": cloud.looks}
+        state |= {"margins": margins, "rounds": margins.new_tensor([self.rounds, self.proposed])}
+        state |= {f"progress.{name}": margins.new_tensor(value) for name, value in vars(self.progress).items()}
+        return state | {f"blobs.{name}": value for name, value in self.energy.blobs.state_dict().items()}
 
-    def _adopt(self, particles: Particles, state: Mapping[str, Tensor]) -> None:
-        prefix = "blobs."
-        self.energy.blobs.load_state_dict({k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)})
-        self.particles, self.region.margins = particles, state["margins"]
+    def _adopt(self, cloud: Cloud, state: Mapping[str, Tensor]) -> None:
+        self.energy.blobs.load_state_dict(_part(state, "blobs."))
+        self.region.margins, self.progress = state["margins"], Progress.of(_part(state, "progress."))
+        self._hold(cloud)
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         """Go on from the `state` of an earlier loop on the same images."""
-        self._adopt(Particles(state["positions"], state["intensities"]), state)
-        self.rounds, self.head_start, self.proposed, self.spare, converged, modelled = state["counters"].long().tolist()
-        self.converged, self.modelled = bool(converged), bool(modelled)
-        self.history = [(left, int(count)) for left, count in state["history"].tolist()]
-        if self.modelled and not self.converged:  # further rounds need the images as the last one left them
-            raise_saturated(self.energy, self.particles, self.exposure.saturated)
-            if self.exposure.settings.background is None:
-                refit_background(self.energy, self.particles)
+        self._adopt(Cloud(state["positions"], state["intensities"], state["decoy"], state.get("looks")), state)
+        self.rounds, self.proposed = state["rounds"].long().tolist()
+        if self.varied or not self.converged:  # further rounds need the images as the last one left them
+            refit_surroundings(self.energy, self.drawn, self.exposure.settings.background is None, False)
         self.measure()
 
-    def follow(self, predicted: Particles, state: Mapping[str, Tensor]) -> None:
+    def follow(self, predicted: Cloud, state: Mapping[str, Tensor]) -> None:
         """Start from `predicted` particles and the optics of another frame's `state`, if they fit the images."""
-        own = {name: value.clone() for name, value in self.state().items()}
+        own, none = {name: value.clone() for name, value in self.state().items()}, self.decoys
         self._adopt(predicted, state)
+        left, self.progress = self.progress.left, self.progress.inherited()
+        refit_surroundings(self.energy, predicted, False, False)
         self.measure()
-        if self.unexplained < _FORESEEN:
-            self.head_start = 2
-            self.absorb(predicted[:0])
-            self.converged = False  # only a search of the residuals can tell
+        if self.unexplained - left < _FORESEEN * (1 - left):
+            self.absorb(self._with_decoys(predicted)[len(predicted) :])
+            self.progress.converged = False  # only a search of the residuals can tell
         else:
-            self._adopt(predicted[:0], own)
+            self._adopt(none, own)
+            self.energy.held_skirts = None
             self.measure()
 
-    def _match_instead(self) -> None:
-        """Fall back on matched peaks: blobs that explain so little cannot tell ghosts from particles."""
-        self.particles = match_peaks(self.rig, clear_peaks(self.exposure), self.settings.tolerance)
-        self.proposed, self.converged, self.modelled = 0, True, False
-        self.end_round(None)
+    def propose(self) -> Cloud:
+        """New candidates, and new decoys, from the peaks of the residuals."""
+        left = Leftovers(self.energy, self.drawn, self.residuals, self.level, self.width)
+        return self.proposer(left, self.progress, self.rounds, self.region.box)
 
-    def propose(self) -> Particles:
-        """Triangulate the peaks of the residuals, sharpened as far as the noise allows to split them."""
-        noise, rig, particles = self.exposure.noise, self.rig, self.particles
-        a = min(2 * self.width**2, 0.02 * self.level / (float(noise.max()) + 1e-9), self.energy.sharpen + 0.2)
-        response = (1 + 2 * a * (1 - math.exp(-0.5 / self.width**2))) ** 2
-        # At first, ghosts hold much of a missing particle's light. Later, a peak far below the cut is only misfit.
-        lowest = self.level * (_PEAK + _CUT * max(0, 1 - 2 * self.level))
-        thresholds = (3 * noise * ((1 + 2 * a) ** 2 + 2 * a * a)).clamp_min(lowest * response)
-        peaks = find_peaks(self.energy.residuals(particles.positions, particles.intensities, a), thresholds)
-        crowding = max(len(view.heights) / int(count) for view, count in zip(peaks, self.pixels, strict=True))
-        self.spare |= int(len(rig) > 3 and crowding < _SPARSE and self.rounds + self.head_start > 1)
-        tolerance, order = self.settings.tolerance, camera_order(rig, self.rounds)
-        pixels = [view.pixels for view in peaks]
-        candidates = triangulate(
-            rig, pixels, tolerance, order, self.spare, 4 / 3 * tolerance, self.region.box, self.masked
-        )
-        new = choose(candidates, peaks, uses=3 if len(rig) > 2 else 1)
-        return Particles(new.positions, new.intensities * (_FIRST_SHARE / response))
-
-    def consider(self, offered: Particles, doubted: Tensor) -> None:
+    def consider(self, offered: Cloud, doubted: Tensor) -> None:
         """One round in which `offered` particles compete on equal terms with those indexed by `doubted`."""
         intensities = self.particles.intensities.clone()
         intensities[doubted] *= _DOUBT
-        self.particles = Particles(self.particles.positions, intensities)
-        self.absorb(Particles(offered.positions, offered.intensities * _DOUBT))
-        self.converged = False  # only a search of the residuals can tell
+        self.particles = self.particles.changed(intensities=intensities)
+        self.absorb(self._with_decoys(offered.changed(intensities=offered.intensities * _DOUBT)))
+        self.progress.converged = False  # only a search of the residuals can tell
 
-    def absorb(self, new: Particles) -> None:
+    def _with_decoys(self, guesses: Cloud) -> Cloud:
+        """A wrong guess may also find light by chance. Decoys stand in for half of the `guesses` being wrong."""
+        some = guesses[:: 2 * max(self.progress.stride, 1)]
+        return guesses.joined(some.changed(decoy=~some.decoy))
+
+    def absorb(self, new: Cloud) -> None:
         """One round: add `new` particles, refine all, and keep those that the images support."""
-        rig, level, self.proposed = self.rig, self.level, len(new)
-        particles = self.particles.joined(new)
-        particles = particles[spatial_order(particles.positions)]
-        particles = refine(self.energy, particles, self.settings.steps, _SPARSITY * level, _KNEE * level)
-        within = self.region.box.grown(rig.voxel).contains(particles.positions)
-        particles = particles[within & (particles.intensities > 0.1 * _CUT * level)]
-        particles = merge_twins(particles, self.width * rig.voxel * (0.85 + 0.5 * level))
-        particles = particles[particles.intensities > self._cut()]
-        if len(particles):
-            views = consult_views(self.energy, particles)
-            if self.rounds + self.head_start >= 2 and isinstance(self.energy.blobs, GaussianBlobs):
-                refit_blobs(self.energy.blobs, particles, views, self.exposure.settings.blob_width is None)
-            particles = particles[supported(particles, views, self.spare)]
-        self.particles = particles
-        grown = self.region.follow(particles.positions) if self.rounds else False
-        raise_saturated(self.energy, particles, self.exposure.saturated)
-        if level < 0.5 and self.rounds % 3 == 1 and self.exposure.settings.background is None:
-            refit_background(self.energy, particles)
-        self.end_round(None, level=level, sharpen=self.energy.sharpen)
-        self.history.append((self.unexplained, len(particles)))
-        self.converged = max(level, self.level) < 0.15 and len(new) <= 0.03 * len(particles) and not grown
-        self.converged &= self._steady
+        progress, level, self.proposed = self.progress, self.level, int((~new.decoy).sum())
+        cloud, prior = self._with(new)
+        slope = _SPARSITY * level * (_RIVALRY if self.varied and self.exposure.crowded else 1)
+        cloud = refine(self.energy, cloud, self.settings.steps, Sparsity(slope, _KNEE * level), prior)
+        cloud = cloud[self.region.box.grown(self.rig.voxel).contains(cloud.positions)]
+        cloud = self._merged(cloud[cloud.intensities > 0.1 * _CUT * level])
+        cloud = cloud[cloud.intensities > self._cut()]
+        if len(cloud):
+            cloud = self._learn(cloud)
+        self._hold(cloud)
+        grown = self.region.follow(self.particles.positions) if self.rounds else False
+        if len(cloud) and (self.rounds % 2 == 0 if self.varied else level < 0.5 and self.rounds % 3 == 1):
+            skirts = self.learning and self.exposure.settings.blob_width is None and self.unexplained > 0.002
+            refit_surroundings(self.energy, cloud, self.exposure.settings.background is None, skirts)
+        variety = {f"{name}_variety": value for name, value in progress.variety._asdict().items()}
+        self.end_round(None, level=level, sharpen=self.energy.sharpen, chance=self.chance, **variety)
+        progress.note(self.unexplained, len(self.particles))
+        if self.varied:
+            progress.descend(min(level, self.level), self._floor())
+        progress.converged = max(level, self.level) < 0.15 and self.proposed <= 0.03 * len(self.particles) and not grown
+        progress.converged &= progress.steady
 
     @property
-    def _steady(self) -> bool:
-        """Whether the last round left the count alone. Faint ghosts go on starving after the images are explained."""
-        counts = [count for _, count in self.history[-2:]]
-        return max(counts) <= 1.002 * min(counts) + 1
+    def chance(self) -> float:
+        """The share of the particles that the decoys say are ghosts."""
+        return min(1.0, self.progress.stride * len(self.decoys) / max(len(self.particles), 1))
+
+    @property
+    def overcrowded(self) -> bool:
+        """Where light is left that no particle explains, peaks always meet; only the decoys tell if that matters."""
+        return super().overcrowded and (not self.varied or self.chance > _SWAMPED or not len(self.particles))
+
+    def _with(self, new: Cloud) -> tuple[Cloud, LooksPrior | None]:
+        """The particles and decoys with the `new` ones, in an order that is quick to draw, and their looks' prior."""
+        old = self.drawn
+        if old.looks is None:
+            cloud = old.joined(new)
+            return cloud[spatial_order(cloud.positions)], None
+        expected = expected_looks(old, torch.cat([old.positions, new.positions]))
+        cloud = old.joined(new if new.looks is not None else new.changed(looks=expected[len(old) :]))
+        order = spatial_order(cloud.positions)
+        cloud = cloud[order]
+        prior = LooksPrior(self.progress.variety, expected[order], self.murk(self.energy.spots(cloud).pixels))
+        return cloud, prior
+
+    def _merged(self, cloud: Cloud) -> Cloud:
+        """Particles that share their blobs in all views are one. So are decoys, among themselves."""
+        reach = self.width * (0.85 + 0.5 * self.level + self.varied) * (2 / 3) ** 0.5
+        real, decoys = (
+            merge_twins(p, reach * p.swelling.clamp_min(1), self.frame)
+            for p in (cloud[~cloud.decoy], cloud[cloud.decoy])
+        )
+        return real.joined(decoys)
+
+    def _learn(self, cloud: Cloud) -> Cloud:
+        """Refit the blob model and the priors to the `cloud`, and return those of it that the views support."""
+        progress, mature = self.progress, self.rounds + self.progress.head_start >= 2
+        views = consult_views(self.energy, cloud, slants=mature and self.learning)
+        murk = self.murk(views.spots.pixels)
+        keep = supported(cloud, views, progress.spare, progress.variety.gain * self.varied)
+        if self.varied:
+            keep = keep.masked_scatter(keep, self._vet(cloud, views, murk, keep, _WORST_IN_ROUNDS).keep)
+        if mature:
+            progress.variety = estimate_variety(cloud, views, murk, None)
+        if (mature or not self.exposure.crowded) and self.learning:
+            assert isinstance(self.energy.blobs, LensBlobs)
+            cloud = refit_blobs(self.energy.blobs, cloud, views, self.exposure.settings.blob_width is None)
+        if cloud.looks is None and progress.variety.notable:
+            cloud = cloud.changed(looks=cloud.intensities.new_zeros(len(cloud), LOOKS, len(self.rig)))
+        return cloud[keep]
+
+    def _vet(self, cloud: Cloud, views: Views, murk: Tensor, among: Tensor, worst: float) -> Verdict:
+        """Judge the candidates `among` (N,) the `cloud` by how unlike the decoys they are."""
+        decoy, stride = cloud.decoy[among], self.progress.stride
+        false, real = stride * int(decoy.sum()), int((~decoy).sum())
+        if false <= _HARMLESS * real or not real:
+            return Verdict(torch.ones_like(decoy), false / max(real, 1))
+        features = traits(cloud, views, murk, self.frame)[among]
+        return verdict(credibility(features, decoy, stride), decoy, stride, worst)
+
+    def _floor(self) -> float:
+        """The lowest level. Once the tracers' intensities tail off, what is lost in the unexplained light is dust."""
+        octaves = (self.particles.intensities / self._cut()).log2()
+        counts = [int(((octaves > low / 2) & (octaves < low / 2 + 1)).sum()) for low in range(1, 16)]
+        return max(_LOWEST_LEVEL, math.sqrt(self.unexplained) * (counts[0] < 0.5 * max(counts)))
 
     def _cut(self) -> float:
         """The dimmest intensity to keep: clear of both the residual and the noise."""
@@ -201,16 +273,32 @@ class AdaptiveLoop(Loop):
         standard_error = noise / (self.width * math.sqrt(math.pi * len(self.rig)))
         return self.settings.min_intensity or max(_CUT * self.level, 5 * standard_error)
 
-    def credible(self) -> Tensor:
-        """False for the few particles that are far dimmer than the rest, and only patch up brighter blobs."""
-        intensities = self.particles.intensities
-        if self.settings.min_intensity or not self.modelled or len(intensities) < 50:
-            return intensities > 0
-        dim = intensities < 0.55 * intensities.kthvalue(len(intensities) // 20).values
-        light = self.energy.sample(self.rig(self.particles.positions)).nan_to_num().mean(0)
-        return ~dim | (light < 2 * intensities)
+    def credible(self) -> Verdict:
+        """Which of the `particles` to report: not those that are like decoys, nor faint patches on brighter blobs."""
+        cloud = self.drawn
+        intensities, keep = cloud.intensities, cloud.intensities > 0
+        if not self.settings.min_intensity and len(self.particles) >= 50:
+            dim = intensities < 0.55 * self.particles.intensities.kthvalue(len(self.particles) // 20).values
+            light = self.energy.sample(self.energy.spots(cloud).pixels).nan_to_num().mean(0)
+            keep = ~dim | (light < 2 * intensities)
+        chance = self.chance
+        if chance > _HARMLESS:
+            views = consult_views(self.energy, cloud, slants=False)
+            judged = self._vet(cloud, views, self.murk(views.spots.pixels), keep, _WORST_IN_RESULT)
+            keep, chance = keep.masked_scatter(keep, judged.keep), judged.chance
+        return Verdict(keep[: len(self.particles)], chance)
+
+    def report(self, keep: Tensor, chance: float) -> Reconstruction:
+        """The result with the particles `keep` (N,), of which a share is `chance`."""
+        cloud = self.particles[keep]
+        sizes = spots_width(self.energy.spots(cloud)).log().mean(0).exp()
+        return self.result(Particles(cloud.positions, cloud.intensities / cloud.swelling, sizes), chance)
 
     def finish(self) -> Reconstruction:
         """Run to the end."""
         self.run(self.settings.rounds)
-        return self.result(self.particles[self.credible()])
+        return self.report(*self.credible())
+
+
+def _part(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}

@@ -9,13 +9,16 @@ from torch import Tensor
 
 from torchpiv.cameras import Camera, CorrectedCamera, PolynomialCamera, Rig
 from torchpiv.cameras.polynomial import exponents_up_to
+from torchpiv.core import Volume
 from torchpiv.reconstruction.proposal import camera_order
 from torchpiv.reconstruction.triangulation import triangulate
 
 Frames = Sequence[Sequence[Tensor]]
 """For each frame, each camera's peaks (P, 2), the brightest first."""
 
-TERMS = (1, 4, 10)  # of a constant, a linear and a quadratic correction
+TERMS = (1, 4, 10, 20)  # of a constant, a linear, a quadratic and a cubic correction
+# How many matches' worth holds each term at zero, so that parts of the volume without particles stay as they are.
+_RIDGE = [1e-6] + [0.01] * 3 + [0.05] * 6 + [0.2] * 10
 
 
 class Disparities(NamedTuple):
@@ -25,13 +28,15 @@ class Disparities(NamedTuple):
     offsets: Tensor
 
 
-def find_disparities(rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int) -> Disparities:
+def find_disparities(
+    rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int, within: Volume | None = None
+) -> Disparities:
     """Triangulate the `brightest` peaks of each view in all cameras, from at most `rays` rays a frame."""
     positions, offsets = [], []
     for turn, frame in enumerate(frames):
         order = camera_order(rig, turn)
         pixels = [view[: min(brightest, rays) if k == order[0] else brightest] for k, view in enumerate(frame)]
-        found = triangulate(rig, pixels, tolerance, order)
+        found = triangulate(rig, pixels, tolerance, order, within=within)
         whole = (found.peaks >= 0).all(1)
         seen = torch.stack([view[index] for view, index in zip(pixels, found.peaks[whole].T, strict=True)])
         positions.append(found.positions[whole])
@@ -47,22 +52,24 @@ def visible_part(rig: Rig, positions: Tensor) -> Tensor:
 
 
 class Corrections:
-    """Quadratic corrections of all cameras of a rig, which leave its world frame in place."""
+    """Cubic corrections of all cameras of a rig, which leave its world frame in place."""
 
     def __init__(self, rig: Rig) -> None:
         self.original = rig
-        exponents = rig.probes.new_tensor(exponents_up_to(2))
-        self._blank = PolynomialCamera(exponents, exponents.new_zeros(2, 10), rig.volume.centre, rig.volume.size / 2)
+        exponents = rig.probes.new_tensor(exponents_up_to(3))
+        self._blank = PolynomialCamera(
+            exponents, exponents.new_zeros(2, TERMS[-1]), rig.volume.centre, rig.volume.size / 2
+        )
         self._probe_terms = self.terms(rig.probes)
         self._visible = visible_part(rig, rig.probes)
 
     def terms(self, positions: Tensor) -> Tensor:
-        """The monomials (C, 10) that the coefficients multiply."""
+        """The monomials (C, 20) that the coefficients multiply."""
         return self._blank.terms(positions).T
 
     def zero(self) -> Tensor:
-        """The coefficients (2K, 10) of no correction."""
-        return self._probe_terms.new_zeros(2 * len(self.original), 10)
+        """The coefficients (2K, 20) of no correction."""
+        return self._probe_terms.new_zeros(2 * len(self.original), TERMS[-1])
 
     def shifts(self, coefficients: Tensor) -> Tensor:
         """The pixel shifts (probes, 2K) over the volume."""
@@ -83,22 +90,22 @@ class Corrections:
             cameras.append(CorrectedCamera(base, correction))
         return Rig(cameras, self.original.volume, self.original.shapes, self.original.voxel)
 
-    def solve(self, positions: Tensor, offsets: Tensor, weights: Tensor, terms: int) -> Tensor:
-        """Coefficients, with only the first `terms`, that explain `offsets` (C, 2K) under `weights` (C,)."""
-        return self._regress(self.terms(positions).T[:terms], offsets.T, weights)
+    def solve(self, positions: Tensor, offsets: Tensor, weights: Tensor, terms: int, applied: Tensor) -> Tensor:
+        """A step in the first `terms` of the `applied` coefficients that explains `offsets` (C, 2K) under `weights`."""
+        return self._regress(self.terms(positions).T[:terms], offsets.T, weights, applied)
 
-    def _regress(self, basis: Tensor, offsets: Tensor, weights: Tensor) -> Tensor:
-        ridge = basis.new_full((len(basis),), 0.3)  # a few points' worth: unseen corners stay as they are
-        ridge[0] = 1e-6
+    def _regress(self, basis: Tensor, offsets: Tensor, weights: Tensor, applied: Tensor) -> Tensor:
+        ridge = basis.new_tensor(_RIDGE[: len(basis)])
         weighted, step = basis * weights, self.zero()
-        step[:, : len(basis)] = torch.linalg.solve(weighted @ basis.T + ridge.diag(), weighted @ offsets.T).T
+        wanted = weighted @ offsets.T - (ridge * applied[:, : len(basis)]).T
+        step[:, : len(basis)] = torch.linalg.solve(weighted @ basis.T + ridge.diag(), wanted).T
         return step
 
-    def seek(self, found: Disparities, start: Tensor, terms: int, widths: Sequence[float]) -> Tensor:
-        """From `start`, the correction that most offsets agree on, by mean shift with a narrowing kernel."""
+    def seek(self, found: Disparities, start: Tensor, terms: int, widths: Sequence[float], applied: Tensor) -> Tensor:
+        """From `start`, the step from `applied` that most offsets agree on, by mean shift with a narrowing kernel."""
         basis, offsets, step = self.terms(found.positions).T[:terms], found.offsets.T.contiguous(), start
         for width in widths:
             for _ in range(8):
                 misses = offsets.addmm(step[:, :terms], basis, alpha=-1).square_().sum(0)
-                step = self._regress(basis, offsets, misses.mul_(-0.5 / width**2).clamp_min_(-60).exp_())
+                step = self._regress(basis, offsets, misses.mul_(-0.5 / width**2).clamp_min_(-60).exp_(), applied)
         return step

@@ -1,18 +1,52 @@
 """The image energy of iterative particle reconstruction."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
+from torchpiv.core import Particles
+from torchpiv.imaging.appearance import WIDTH_RANGE
+from torchpiv.imaging.blobs import MAX_SLANT, SKIRT
 from torchpiv.imaging.rendering import blob_reach, misfit, residuals
+from torchpiv.reconstruction.cloud import Cloud
 
 _DIFFERENCE = 0.01  # of a basis vector
 _CHUNK = 1 << 14  # particles whose projections fit the cache
 
 
-def reach_of(widths: Tensor) -> int:
-    """The pixels to draw on each side of blobs of these `widths` (K, N, 2), judged by the widest view."""
-    return blob_reach(float(widths.detach().mT.mean(2).max())) if widths.shape[1] else blob_reach(0)
+def reach_of(widths: Tensor, slanted: bool = False) -> int:
+    """The pixels to draw on each side of blobs of these `widths` (K, N, 2).
+
+    Upright blobs are judged by the widest view. Slanted ones have windows of their own, which this only limits.
+    """
+    if not widths.shape[1]:
+        return blob_reach(0)
+    reach = blob_reach(float(widths.detach().mT.mean(2).max()))
+    return min(blob_reach(float(widths.detach().max())), 2 * reach) if slanted else reach
+
+
+class Spots(NamedTuple):
+    """N blobs in K images: `pixels` (K, N, 2), `peaks` (K, N), `widths` (K, N, 2), and `slants` (K, N) or None."""
+
+    pixels: Tensor
+    peaks: Tensor
+    widths: Tensor
+    slants: Tensor | None
+
+    def varied(self, looks: Tensor) -> "Spots":
+        """These blobs with their own `looks` (6, K, N); see `Cloud`. A change of size leaves a blob's energy alone."""
+        gain, wide, tall, slant = looks[:4]
+        widths = (self.widths * looks[1:3].exp().movedim(0, 2)).clamp(*WIDTH_RANGE)
+        slants = (slant if self.slants is None else self.slants + slant).clamp(-MAX_SLANT, MAX_SLANT)
+        pixels = self.pixels + looks[4:].movedim(0, 2)
+        return Spots(pixels, self.peaks * (1 + gain) * torch.exp(-0.5 * (wide + tall)), widths, slants)
+
+    @property
+    def reach(self) -> int:
+        """See `reach_of`."""
+        return reach_of(self.widths, self.slants is not None)
 
 
 class ImageEnergy(nn.Module):
@@ -21,21 +55,72 @@ class ImageEnergy(nn.Module):
     Args:
         rig: The K cameras.
         images: (K, rows, columns) without background; NaN pixels do not count.
-        blobs: A module that maps positions (N, 3) to widths (K, N, 2) and gains (K, N).
+        blobs: A module that maps positions (N, 3) to widths (K, N, 2) and gains (K, N). Like `LensBlobs`, it may
+            also have a method `slants` and an attribute `skirts`.
         sharpen: See `imaging.misfit`; 0 gives the paper's energy.
+        clipped: (K, rows, columns) True at saturated pixels, which are only lower bounds.
     """
 
     images: Tensor
+    clipped: Tensor | None
 
-    def __init__(self, rig: Rig, images: Tensor, blobs: nn.Module, sharpen: float = 0.0) -> None:
+    def __init__(
+        self, rig: Rig, images: Tensor, blobs: nn.Module, sharpen: float = 0.0, clipped: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.rig, self.blobs, self.sharpen = rig, blobs, sharpen
         self.register_buffer("images", images, persistent=False)
+        self.register_buffer("clipped", clipped, persistent=False)
+        self.decoy_shifts: Tensor | None = None  # (K, 2) pixels
+        self.held_skirts: Tensor | None = None
+
+    @property
+    def cores(self) -> Tensor:
+        """The images that the blobs' cores are fitted to. Skirts are so smooth that they are held for a round."""
+        return self.images if self.held_skirts is None else self.held_skirts
+
+    def spots(self, particles: Particles, plain: bool = False) -> Spots:
+        """The cores of the `particles`' blobs; if `plain`, without their own looks."""
+        positions = particles.positions
+        widths, gains = self.blobs(positions)
+        pixels, slants = self.rig(positions), getattr(self.blobs, "slants", lambda _: None)(positions)
+        if isinstance(particles, Cloud) and self.decoy_shifts is not None:
+            pixels = pixels + self.decoy_shifts[:, None] * particles.decoy[:, None]
+        spots = Spots(pixels, gains * particles.intensities, widths, slants)
+        looks = particles.looks if isinstance(particles, Cloud) and not plain else None
+        return spots if looks is None else spots.varied(looks.permute(1, 2, 0))
+
+    @torch.no_grad()
+    def mean_widths(self, positions: Tensor) -> Tensor:
+        """The model's widths (K, 2), averaged over some of `positions` (N, 3) or, without any, over the volume."""
+        return self.blobs(positions[:: 1 + len(positions) // 500] if len(positions) else self.rig.probes)[0].mean(1)
+
+    def _with_skirts(self, spots: Spots) -> Spots:
+        skirts = getattr(self.blobs, "skirts", None)
+        if skirts is None or not (skirts.requires_grad or skirts.any()):
+            return spots
+        slants = torch.zeros_like(spots.peaks) if spots.slants is None else spots.slants
+        wide = spots.pixels, spots.peaks * skirts[:, None], spots.widths * SKIRT, slants
+        return Spots(*(torch.cat(both, 1) for both in zip((*spots[:3], slants), wide, strict=True)))
+
+    def misfit(self, spots: Spots, images: Tensor | None = None, reach: int | None = None) -> Tensor:
+        """The energy of `spots` in `images`, by default the `cores`."""
+        images = self.cores if images is None else images
+        return misfit(*spots[:3], images, reach or spots.reach, self.sharpen, spots.slants, self.clipped)
+
+    def rest(self, spots: Spots, sharpen: float = 0.0, images: Tensor | None = None) -> Tensor:
+        """What `spots` leave of `images`, by default of the `cores`."""
+        images = self.cores if images is None else images
+        return residuals(*spots[:3], images, spots.reach, sharpen, spots.slants, self.clipped)
+
+    def skirt_light(self, spots: Spots) -> Tensor:
+        """The images (K, rows, columns) of skirts that are as high as the `spots`."""
+        wide = spots._replace(peaks=-spots.peaks, widths=spots.widths * SKIRT)
+        return residuals(*wide[:3], torch.zeros_like(self.images), reach_of(wide.widths), 0.0, wide.slants)
 
     def forward(self, positions: Tensor, intensities: Tensor) -> Tensor:
         """The energy of particles at `positions` (N, 3), in world units, with `intensities` (N,)."""
-        widths, gains = self.blobs(positions)
-        return misfit(self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), self.sharpen)
+        return self.misfit(self._with_skirts(self.spots(Particles(positions, intensities))), self.images)
 
     def sample(self, pixels: Tensor) -> Tensor:
         """The images (K, N) at the pixels nearest to `pixels` (K, N, 2); NaN off the sensor."""
@@ -46,8 +131,7 @@ class ImageEnergy(nn.Module):
 
     def residuals(self, positions: Tensor, intensities: Tensor, sharpen: float = 0.0) -> Tensor:
         """What the particles leave unexplained, (K, rows, columns)."""
-        widths, gains = self.blobs(positions)
-        return residuals(self.rig(positions), gains * intensities, widths, self.images, reach_of(widths), sharpen)
+        return self.rest(self._with_skirts(self.spots(Particles(positions, intensities))), sharpen, self.images)
 
 
 def _linearized(rig: Rig, positions: Tensor, basis: Tensor, kind: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -70,18 +154,21 @@ class LocalEnergy(nn.Module):
 
     Within a round particles move about a voxel, over which a camera is linear to a thousandth of a
     pixel, so every camera model costs the same here. The variables are `steps` (3, N): particle n
-    moves by `basis @ steps[:, n]`, times its scale.
+    moves by `basis @ steps[:, n]`, times its scale. Those marked in `decoy` (N,) are drawn at the decoys' pixels.
     """
 
-    def __init__(self, energy: ImageEnergy, positions: Tensor, basis: Tensor) -> None:
+    def __init__(self, energy: ImageEnergy, positions: Tensor, basis: Tensor, decoy: Tensor | None = None) -> None:
         super().__init__()
         self.energy, self.origins, self.basis = energy, positions, basis
         self.scales: Tensor | float = 1.0
         kind = energy.images.dtype
         with torch.no_grad():
             self.widths, gains = energy.blobs(positions)
-            self.gains, self.reach = gains.contiguous(), reach_of(self.widths)
+            self.slants = getattr(energy.blobs, "slants", lambda _: None)(positions)
+            self.gains, self.reach = gains.contiguous(), reach_of(self.widths, self.slants is not None)
             self.pixels, self.slopes = _linearized(energy.rig, positions, basis, kind)
+            if decoy is not None and energy.decoy_shifts is not None:
+                self.pixels += energy.decoy_shifts[..., None].to(kind) * decoy
 
     def rescale(self, scales: Tensor) -> None:
         """Multiply each particle's step length by `scales` (N,)."""
@@ -93,15 +180,18 @@ class LocalEnergy(nn.Module):
         self.gains, self.pixels, self.slopes = (
             t.index_select(-1, index) for t in (self.gains, self.pixels, self.slopes)
         )
+        self.slants = None if self.slants is None else self.slants.index_select(1, index)
         self.scales = self.scales[index] if isinstance(self.scales, Tensor) else self.scales
 
     def positions(self, steps: Tensor) -> Tensor:
         """World positions (N, 3) after `steps`."""
         return self.origins + (steps.detach() * self.scales).T.to(self.basis.dtype) @ self.basis.T
 
-    def forward(self, steps: Tensor, intensities: Tensor) -> Tensor:
-        """The energy after `steps` (3, N), with `intensities` (N,)."""
+    def forward(self, steps: Tensor, intensities: Tensor, looks: Tensor | None = None) -> Tensor:
+        """The energy after `steps` (3, N), with `intensities` (N,) or (K, N), and the `looks` of `Spots.varied`."""
         x, y, z = steps
         pixels = self.pixels.addcmul(self.slopes[0], x).addcmul_(self.slopes[1], y).addcmul_(self.slopes[2], z)
-        peaks = self.gains * intensities
-        return misfit(pixels.mT, peaks, self.widths, self.energy.images, self.reach, self.energy.sharpen)
+        spots = Spots(pixels.mT, self.gains * intensities, self.widths, self.slants)
+        if looks is None:
+            return self.energy.misfit(spots, reach=self.reach)
+        return self.energy.misfit(spots.varied(looks), reach=2 * reach_of(self.widths))

@@ -14,6 +14,7 @@ from torchpiv.imaging.exposure import Exposure
 from torchpiv.reconstruction.energy import ImageEnergy
 
 _CROWDED = 0.15  # new candidates per particle, in a last round, that mean peaks still meet by chance
+_DOUBTFUL = 0.1  # a share of chance matches that is worth a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,12 @@ class Reconstruction:
         unexplained: The share of the images' energy above the noise that is left in the residuals.
         rounds: How many rounds it took.
         exposure: The prepared images, with what was estimated from them.
-        widths: (K, 2) the final blob widths in pixels, averaged over the volume.
-        modelled: False if blobs did not fit the images, so that the particles are matched peaks.
+        widths: (K, 2) the final blob widths in pixels, averaged over the particles.
+        modelled: Always True; every frame is fitted with blobs.
         energy: The final image energy, which can render the residuals.
         voxels: MART's intensity volume (X, Y, Z), which spans the volume; None for other methods.
+        chance: The estimated share of the particles that are chance matches; None for the published methods.
+        residuals: (K, rows, columns) what the model leaves of the energy's images.
     """
 
     particles: Particles
@@ -39,28 +42,36 @@ class Reconstruction:
     modelled: bool
     energy: ImageEnergy
     voxels: Tensor | None = None
+    chance: float | None = None
+    residuals: Tensor | None = None
 
 
 class Loop:
     """One frame's particles while they are reconstructed. Intensities are on the exposure's scale."""
 
-    def __init__(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> None:
+    def __init__(
+        self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback, clipped: Tensor | None = None
+    ) -> None:
         if len(exposure.images) != len(rig):
             raise InputError(f"there are {len(rig)} cameras but {len(exposure.images)} images")
         self.rig, self.exposure, self.callback = rig, exposure, callback
         blobs = GaussianBlobs(exposure.widths, rig.volume) if blobs is None else copy.deepcopy(blobs)
-        self.energy = ImageEnergy(rig, exposure.images, blobs)
+        self.energy = ImageEnergy(rig, exposure.images, blobs, clipped=clipped)
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
         self.rounds = self.proposed = 0
-        self.modelled = True
         self.pixels = exposure.pixels
         self._noise_energy = float((self.pixels * exposure.noise**2).sum())
         self._signal = 0.0
         self.measure()
 
+    @property
+    def drawn(self) -> Particles:
+        """All that the model of the images is made of."""
+        return self.particles
+
     def measure(self) -> None:
         """Update `residuals`, `unexplained`, and the `correlation` of neighbouring residual pixels."""
-        self.residuals = self.energy.residuals(self.particles.positions, self.particles.intensities)
+        self.residuals = self.energy.rest(self.energy.spots(self.drawn))
         flat = self.residuals.flatten()
         squares, lagged = float(flat @ flat), float(flat[1:] @ flat[:-1])
         # Noise cancels from the products of neighbours, so its level need not be known exactly.
@@ -86,22 +97,34 @@ class Loop:
         """Take the rounds that remain."""
         raise NotImplementedError
 
-    def result(self, particles: Particles) -> Reconstruction:
+    @property
+    def overcrowded(self) -> bool:
+        """Whether light is left unexplained although peaks still meet in numbers, as they do by chance."""
+        return self.unexplained > 0.02 and self.proposed > _CROWDED * len(self.particles) + 100
+
+    def result(self, particles: Particles, chance: float | None = None) -> Reconstruction:
         """The outcome, with a warning if it is doubtful."""
         inside = particles[self.rig.volume.contains(particles.positions)]
-        if not len(inside):
-            doubt("no particles were found: check the calibrations, their order, and the volume")
-        elif self.unexplained > 0.02 and self.proposed > _CROWDED * len(particles) + 100:
-            doubt(
+        if complaint := self._complaint(len(particles), len(inside), chance):
+            doubt(complaint)
+        found = Particles(inside.positions, inside.intensities * self.exposure.scale, inside.sizes)
+        widths = self.energy.mean_widths(inside.positions)
+        figures = found, self.unexplained, self.rounds, self.exposure, widths
+        return Reconstruction(*figures, True, self.energy, chance=chance, residuals=self.residuals)
+
+    def _complaint(self, found: int, inside: int, chance: float | None) -> str:
+        if self.overcrowded and self.exposure.crowded:
+            return (
                 f"the reconstruction did not converge ({self.unexplained:.0%} of the images is unexplained, "
-                "and peaks still meet by chance), so many particles are ghosts: the seeding is too dense "
-                "for these cameras, or the calibration is off"
+                "and peaks still meet by chance), so particles are missing or false: the seeding is too dense "
+                "for these cameras, or they disagree"
             )
-        elif self.unexplained > 0.97 or (not self.modelled and self.exposure.crowded):
-            doubt(
-                f"the particles explain only {max(1 - self.unexplained, 0):.0%} of the images: check that no "
-                "calibrations are swapped, and that the volume covers the lit region"
-            )
-        widths = self.energy.blobs(self.rig.probes)[0].detach().mean(1)
-        found = Particles(inside.positions, inside.intensities * self.exposure.scale)
-        return Reconstruction(found, self.unexplained, self.rounds, self.exposure, widths, self.modelled, self.energy)
+        if not found:
+            return "no particles were found: the cameras' peaks meet in the volume no more often than by chance"
+        if found > 3 * inside:
+            return f"{1 - inside / found:.0%} of the particles found lie just outside the volume: check its limits"
+        if chance is not None and chance > _DOUBTFUL:
+            return f"about {chance:.0%} of the particles are chance matches; their pairs are surer than they are"
+        if self.unexplained > 0.97:
+            return f"the particles explain only {max(1 - self.unexplained, 0):.0%} of the images; see the residuals"
+        return ""

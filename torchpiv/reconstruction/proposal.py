@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchpiv.cameras import Rig
-from torchpiv.core import Particles
 from torchpiv.imaging.peaks import Peaks
 from torchpiv.neighbors.claims import claim
 from torchpiv.reconstruction.triangulation import Candidates
@@ -23,8 +22,8 @@ def camera_order(rig: Rig, turn: int) -> list[int]:
     return [first, second, *(k for k in angles if k != second)]
 
 
-def choose(candidates: Candidates, peaks: Sequence[Peaks], uses: int) -> Particles:
-    """The best candidates, such that no peak serves more than `uses` of them.
+def choose(candidates: Candidates, peaks: Sequence[Peaks], uses: int) -> tuple[Tensor, Tensor]:
+    """Indices and intensities of the best candidates, such that no peak serves more than `uses` of them.
 
     The best are those with a small reprojection error, no missing view, and a bright dimmest peak.
     That peak's height, which no other particle can have made too low, becomes the intensity.
@@ -34,4 +33,4 @@ def choose(candidates: Candidates, peaks: Sequence[Peaks], uses: int) -> Particl
     dimmest = torch.stack([h.index_select(0, i + 2) for h, i in zip(padded, indices, strict=True)]).amin(0)
     costs: Tensor = (candidates.errors + _PEAK_ERROR) / dimmest * (1 + 3 * (indices < 0).sum(0))
     chosen = claim(candidates.peaks, costs, uses).nonzero()[:, 0]
-    return Particles(candidates.positions[chosen], dimmest[chosen])
+    return chosen, dimmest[chosen]

@@ -7,22 +7,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpiv.cameras import Rig
-from torchpiv.core import Callback, Event
+from torchpiv.cameras import Camera, Rig
+from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.events import ignore
-from torchpiv.errors import doubt
+from torchpiv.errors import InputError, doubt
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.reconstruction.adaptive import AdaptiveLoop
 from torchpiv.reconstruction.alignment import align_pairs
+from torchpiv.reconstruction.cloud import RIGHT
 from torchpiv.reconstruction.disparity import TERMS, Corrections, Disparities, Frames, find_disparities
+from torchpiv.reconstruction.lit import lit_by_matches, padded
 from torchpiv.reconstruction.matched import clear_peaks, decoy
 from torchpiv.reconstruction.optics import trust
 from torchpiv.reconstruction.settings import AdaptiveSettings
+from torchpiv.reconstruction.variety import wanted_looks
 from torchpiv.reconstruction.views import consult_views
 
 _WORTH = 0.06  # pixels: a smaller correction is not applied
 _RAYS = 6000  # from each frame, at most
 _TIGHT = 0.8  # pixels within which a match counts as good
+_LEFT_OUT = 8.0  # a camera is at odds with the others if they have this many times more matches without it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class SelfCalibration:
         positions: (C, 3) where peaks meet in all views; in crowded images some do by chance.
         before: (C, K, 2) from the given cameras' projections of those points to their peaks.
         after: The same for `rig`.
+        lit: The box in which peaks meet more often than by chance, if there is one.
+        failure: Why the cameras could not be made to agree, if they could not.
     """
 
     rig: Rig
@@ -44,6 +50,8 @@ class SelfCalibration:
     positions: Tensor
     before: Tensor
     after: Tensor
+    lit: Volume | None = None
+    failure: str = ""
 
 
 def _brightest(rig: Rig, tolerance: float) -> int:
@@ -71,13 +79,37 @@ class _Search:
     def __init__(self, rig: Rig, frames: Frames) -> None:
         self.frames, self.corrections = frames, Corrections(rig)
         self.rig, self.coefficients = rig, self.corrections.zero()
-        false = self.matches([decoy(frame) for frame in frames], rig, _TIGHT)
-        self.chance, self.by_chance = len(false.offsets), _tightness(false)
-        self.found = self.matches(frames, rig, _TIGHT)
+        self.within: Volume | None = None
+        self.count()
 
-    @staticmethod
-    def matches(frames: Frames, rig: Rig, tolerance: float, rays: int = _RAYS) -> Disparities:
-        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance), rays)
+    def count(self) -> None:
+        """Find the tight matches, and those of decoys."""
+        self.false = self.matches([decoy(frame) for frame in self.frames], self.rig, _TIGHT)
+        self.chance, self.by_chance = len(self.false.offsets), _tightness(self.false)
+        self.found = self.matches(self.frames, self.rig, _TIGHT)
+
+    def matches(self, frames: Frames, rig: Rig, tolerance: float, rays: int = _RAYS) -> Disparities:
+        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance), rays, self.within)
+
+    @property
+    def lit(self) -> Volume | None:
+        """Where the matches are that chance does not explain."""
+        return lit_by_matches(self.found.positions, self.false.positions) if self.locked else None
+
+    def odd_camera(self) -> int | None:
+        """The camera without which the others agree far more often, if there is one."""
+        rig, gains = self.rig, []
+        for k in range(len(rig) if len(rig) > 3 else 0):
+            cameras = [camera for j, camera in enumerate(rig.cameras) if j != k and isinstance(camera, Camera)]
+            try:
+                rest = Rig(cameras, rig.volume, rig.shapes[:k] + rig.shapes[k + 1 :], rig.voxel)
+            except InputError:  # the others alone see no depth
+                continue
+            search = _Search(rest, [[*frame[:k], *frame[k + 1 :]] for frame in self.frames[:2]])
+            gains.append((search.excess * search.locked / len(search.frames), k))
+        gains.sort(reverse=True)
+        own = max(self.excess / len(self.frames), gains[1][0], 1) if len(gains) > 1 else math.inf
+        return gains[0][1] if gains and gains[0][0] > _LEFT_OUT * own else None
 
     @property
     def excess(self) -> int:
@@ -104,16 +136,18 @@ class _Search:
             return step
         some = found.offsets[:: 1 + len(found.offsets) // 4000].float()
         step[:, 0] = some[_density(some / width).argmax()]
-        step = self.corrections.seek(found, step, TERMS[0], [width])
+        step = self.corrections.seek(found, step, TERMS[0], [width], self.coefficients)
         for terms in TERMS[1:]:
             misses = (found.offsets - self.corrections.terms(found.positions) @ step.T).norm(dim=1)
             if (misses < 2 * width).sum() > 12 * terms:
-                step = self.corrections.seek(found, step, terms, [1.5 * width, width])
+                step = self.corrections.seek(found, step, terms, [1.5 * width, width], self.coefficients)
         return step
 
     def size(self, coefficients: Tensor) -> Tensor:
-        """(K,) root mean square shifts."""
-        return self.corrections.shifts(coefficients).square().mean(0).view(-1, 2).sum(1).sqrt()
+        """(K,) root mean square shifts where the particles are."""
+        lit, probes = self.lit, self.rig.probes
+        points = probes if lit is None else self.found.positions[lit.contains(self.found.positions)]
+        return (self.corrections.terms(points) @ coefficients.T).square().mean(0).view(-1, 2).sum(1).sqrt()
 
 
 def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
@@ -121,46 +155,71 @@ def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
     loop = AdaptiveLoop(search.rig, exposure, AdaptiveSettings(), None, callback)
     loop.run(4)
     for _ in range(4):
-        particles = loop.particles
-        if not loop.modelled or len(particles) < 500:
+        particles = loop.drawn
+        if len(particles) < 500:
             return
         views = consult_views(loop.energy, particles)
         weights = trust(particles, views).amin(0).double()
-        offsets = views.shifts.clamp(-1, 1).transpose(0, 1).flatten(1).double()
-        step = search.corrections.solve(particles.positions, offsets, weights, TERMS[2])
+        offsets = (
+            wanted_looks(particles, views)[:, RIGHT:].permute(2, 0, 1).clamp(-1, 1).transpose(0, 1).flatten(1).double()
+        )
+        step = search.corrections.solve(particles.positions, offsets, weights, TERMS[2], search.coefficients)
         search.coefficients = search.corrections.anchored(search.coefficients + step)
         loop.rig = loop.energy.rig = search.rig = search.corrections.rig(search.coefficients)
+        if loop.particles.looks is not None:  # the cameras have taken the blobs' shifts over
+            loop.particles.looks[:, RIGHT:] = 0
         if search.size(step).max() < _WORTH / 4:
             return
         loop.absorb(loop.propose())
 
 
+def _correct(search: _Search, crowded: bool, callback: Callback) -> None:
+    """Shift whole cameras by the votes of their pairs, then refine by the matches of ever narrower searches."""
+    rig, step = search.rig, search.corrections.zero()
+    step[:, 0] = align_pairs(rig, search.frames)
+    search.attempt(step, 1.1)
+    wide = () if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5)
+    tolerances = (*wide, *((2.0, 1.2, 1.2) if crowded else (2.5, 2.0, 1.5, 1.5)))
+    for done, tolerance in enumerate(tolerances, 1):
+        if search.within is None and tolerance <= 2.5 and (lit := search.lit):  # in the dark, all matches are chance
+            search.within = padded(lit, 0.5, 20 * rig.voxel, rig.volume)
+            search.count()
+        search.attempt(search.consensus(tolerance), 1.005)
+        callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
+
+
+def _failure(search: _Search) -> str:
+    """What the matches say is wrong with the cameras; empty if nothing."""
+    if (odd := search.odd_camera()) is not None:
+        return (
+            f"the other cameras agree with each other but not with camera {odd + 1}, and no correction helps: check "
+            "its calibration and that it shows the same instants, or leave it out"
+        )
+    if search.locked or len(search.rig) < 3 or min(len(view) for view in search.frames[0]) < 20:
+        return ""  # or too few matches to tell
+    return (
+        "the cameras' peaks meet no more often than by chance, and no correction helps: check that each "
+        "camera has its own calibration (none swapped), the same instants, and the right volume"
+    )
+
+
 def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback = ignore) -> SelfCalibration:
     """Correct cameras that are up to about 10 pixels off, if the images of some frames call for it.
 
-    Corrections are quadratic over the volume. They hold nothing that all cameras agree on, so the world
+    Corrections are at most cubic over the volume. They hold nothing that all cameras agree on, so the world
     frame stays where the calibration put it.
     """
-    crowded = exposures[0].crowded
+    crowded, failure = exposures[0].crowded, ""
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
     plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), _RAYS) for frame in frames)
     fine = plenty and search.size(search.consensus(1.5 * _TIGHT, _RAYS // 2)).max() < _WORTH * (1 if crowded else 4)
     if not fine:
-        if search.excess < 0.5 * search.chance or not plenty:
-            step = search.corrections.zero()
-            step[:, 0] = align_pairs(rig, frames)
-            search.attempt(step, 1.1)
-        tolerances = (2.0, 1.2, 1.2) if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5, 2.5, 1.5, 1.5)
-        for done, tolerance in enumerate(tolerances, 1):
-            search.attempt(search.consensus(tolerance), 1.005)
-            callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
+        _correct(search, crowded, callback)
+        failure = _failure(search)
     callback(Event("calibration", 1, 1))
-    if not search.locked and len(rig) > 2 and min(len(view) for view in frames[0]) > 100:
-        doubt(
-            "the cameras' peaks meet no more often than by chance, and no correction helps: check that each "
-            "camera has its own calibration (none swapped), the same instants, and the right volume"
-        )
+    if failure:
+        doubt(failure)
     elif crowded and search.locked and search.rig is not rig:
         _polish(search, exposures[0], callback)
     corrected = search.locked and bool(search.size(search.coefficients).max() > _WORTH)
@@ -181,4 +240,6 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
         found.positions,
         before,
         found.offsets.view_as(before) if corrected else before,
+        search.lit,
+        failure,
     )

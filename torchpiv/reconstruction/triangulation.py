@@ -64,6 +64,11 @@ def triangulate(
     pixels = torch.stack([rig.cameras[k](points).movedim(2, 0) for k in order])  # (K, 2, D + 3, M)
     curves = torch.linalg.vander(t).inverse() @ pixels[:, :, :-2]
     laterals = pixels[:, :, -2:] - pixels[:, :, degree // 2, None]
+    # A corrected or polynomial camera's lines of sight are curved: move each straight ray back onto its pixel.
+    bends = torch.nn.functional.pad(-curves[0, :, 1:], (0, 0, 1, 0))
+    bent = bool((bends.abs() > _CURVE_ERROR).any())
+    if bent:
+        curves = curves + laterals[:, :, :1] * bends[0] + laterals[:, :, 1:] * bends[1]
 
     ray, used, fit = search(
         curves.permute(3, 0, 2, 1),
@@ -78,6 +83,9 @@ def triangulate(
         min(len(rig), 3),
     )
     depth, across, down, squares = fit.T.contiguous()
+    if bent:
+        sideways = (bends[:, :, ray] * torch.linalg.vander(depth, N=degree + 1).T).sum(1)
+        across, down = across + sideways[0], down + sideways[1]
     start, span, right, below = (v.T.gather(1, ray.expand(3, -1)) for v in (rays.start, rays.span, *rays.sideways))
     positions = start.addcmul(span, depth).addcmul_(right, across).addcmul_(below, down)
     used = torch.stack([used[:, order.index(k)] for k in range(len(order))])

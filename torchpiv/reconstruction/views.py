@@ -7,27 +7,29 @@ import torch
 from torch import Tensor
 
 from torchpiv.core import Particles
-from torchpiv.imaging.rendering import misfit
-from torchpiv.reconstruction.energy import ImageEnergy, reach_of
+from torchpiv.reconstruction.cloud import GAIN, Cloud
+from torchpiv.reconstruction.energy import ImageEnergy, Spots
+
+_LEAST_SHARE = 0.25  # of its intensity that a particle must show in a view, where blobs are alike
 
 
 class Curvature(NamedTuple):
-    """The energy's second derivatives for one isolated blob of height 1 in one image."""
+    """The energy's second derivatives for isolated blobs of height 1 in one image."""
 
-    height: float
-    shift: float  # per pixel
-    stretch: float  # per unit of the logarithm of one width
+    height: Tensor
+    shift: Tensor  # per pixel
+    stretch: Tensor  # per unit of the logarithm of one width, at a fixed peak
+    slant: Tensor
 
 
-def curvature(width: float, sharpen: float) -> Curvature:
-    """See `Curvature`, for a blob of standard deviation `width`, averaged over its place in a pixel."""
-    lag = math.exp(-0.25 / width**2)  # the blob's correlation with itself one pixel on
+def curvature(width: Tensor, sharpen: float) -> Curvature:
+    """See `Curvature`, for blobs of standard deviation `width` (...), averaged over their place in a pixel."""
     r = 0.5 / width**2
-    norm = math.sqrt(math.pi) * width
+    lag, norm = torch.exp(-r / 2), math.sqrt(math.pi) * width  # `lag`: a blob's correlation with itself one pixel on
     plain = norm * (1 + 2 * sharpen * (1 - lag))
     slope = norm * r * (1 + 2 * sharpen * (1 - (1 - r) * lag))
     stretch = norm * 0.75 * (1 + 2 * sharpen * (1 - (1 - 2 * r / 3 + r * r / 3) * lag))
-    return Curvature(2 * plain * plain, 2 * slope * plain, 2 * stretch * plain)
+    return Curvature(2 * plain * plain, 2 * slope * plain, 2 * stretch * plain, 2 * (slope / (2 * r)) ** 2)
 
 
 class Views(NamedTuple):
@@ -38,42 +40,64 @@ class Views(NamedTuple):
         heights: (K, N) the intensity that this camera alone would give it.
         shifts: (K, N, 2) pixels by which it would move the blob.
         stretches: (K, N, 2) by how much it would raise the logarithms of the widths.
+        slants: (K, N) the same for the slant.
+        spots: The blobs as they are.
+        second: The curvatures behind those steps, each (K, N) or a single one.
     """
 
     seen: Tensor
     heights: Tensor
     shifts: Tensor
     stretches: Tensor
+    slants: Tensor
+    spots: Spots
+    second: Curvature
 
 
-def consult_views(energy: ImageEnergy, particles: Particles) -> Views:
-    """Differentiate the energy in every blob's own place, height and widths."""
-    images = energy.images
+def consult_views(energy: ImageEnergy, particles: Particles, slants: bool = True) -> Views:
+    """Differentiate the energy in every blob's own place, height, widths and, with `slants`, slant."""
     with torch.no_grad():
-        widths, gains = energy.blobs(particles.positions)
-        pixels = energy.rig(particles.positions).to(images.dtype)
-        peaks = gains * particles.intensities
+        spots = energy.spots(particles)
+        spots = spots._replace(pixels=spots.pixels.to(energy.images.dtype))
+    lean = torch.zeros_like(spots.peaks) if spots.slants is None else spots.slants
     with torch.enable_grad():
-        spots = [t.detach().requires_grad_() for t in (pixels, peaks, widths)]
-        value = misfit(spots[0], spots[1], spots[2], images, reach_of(widths), energy.sharpen)
-        by_pixel, by_peak, by_width = torch.autograd.grad(value, spots)
-    second = curvature(float(widths.mean()), energy.sharpen)
-    seen = ~energy.sample(pixels).isnan()
-    squares = peaks.square().clamp_min(1e-12)[..., None]
+        inputs = [t.detach().requires_grad_() for t in (*spots[:3], lean)]
+        value = energy.misfit(
+            Spots(*inputs) if slants or spots.slants is not None else Spots(*inputs)._replace(slants=None)
+        )
+        by_pixel, by_peak, by_width, by_slant = torch.autograd.grad(value, inputs, materialize_grads=True)
+    looks = particles.looks if isinstance(particles, Cloud) else None
+    alike = looks is None and spots.slants is None
+    second = curvature(spots.widths.mean() if alike else spots_width(spots), energy.sharpen)
+    own = particles.intensities * (1 if looks is None else 1 + looks[:, GAIN].T)
+    squares = spots.peaks.square().clamp_min(1e-12)
+    gains = energy.blobs(particles.positions)[1] if looks is None else (spots.peaks + 1e-6) / (own + 1e-6)
     return Views(
-        seen,
-        particles.intensities - by_peak / (second.height * gains),
-        -by_pixel / (second.shift * squares),
-        -by_width * widths / (second.stretch * squares),
+        ~energy.sample(spots.pixels).isnan(),
+        own - by_peak / (second.height * gains),
+        -by_pixel / (second.shift * squares)[..., None],
+        -by_width * spots.widths / (second.stretch * squares)[..., None],
+        -by_slant * (1 - lean**2) ** 2 / (second.slant * squares),
+        spots,
+        second,
     )
 
 
-def supported(particles: Particles, views: Views, spare: int) -> Tensor:
-    """Which particles (N,) show in every camera that sees their place, or clearly in all but `spare`."""
+def spots_width(spots: Spots) -> Tensor:
+    """(K, N) the width of a round blob that has each spot's area."""
+    area = spots.widths[..., 0] * spots.widths[..., 1]
+    return (area if spots.slants is None else area * (1 - spots.slants**2).sqrt()).sqrt()
+
+
+def supported(particles: Particles, views: Views, spare: int, scatter: float = 0.0) -> Tensor:
+    """Which particles (N,) show in every camera that sees their place, or clearly in all but `spare`.
+
+    `scatter` is the share by which one particle's views differ in brightness anyway.
+    """
     shares = torch.where(views.seen, views.heights / particles.intensities, math.inf)
-    count = views.seen.sum(0)
-    keep = (shares.amin(0) > 0.25) & (count >= 2)
+    count, slack = views.seen.sum(0), math.exp(-1.5 * scatter)
+    keep = (shares.amin(0) > _LEAST_SHARE * slack) & (count >= 2)
     if spare:  # a hidden view drags the fitted intensity down, so the others then ask for more
-        hidden = (shares.sort(0).values[spare] > 1) & (count >= 3 + spare)
+        hidden = (shares.sort(0).values[spare] > slack**1.5) & (count >= 3 + spare)
         keep |= hidden & (particles.intensities > particles.intensities.median() / 3)
     return keep

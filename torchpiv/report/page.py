@@ -46,6 +46,37 @@ def _plane(volume: Volume, a: int, b: int) -> str:
     return "{} across, {} up".format(*spans) + (f", in {volume.unit}" if volume.unit else "")
 
 
+def _camera(found: Reconstruction, k: int) -> str:
+    """One camera's image beside its background, the model and the residual: whole, and among the particles."""
+    exposure, energy, particles = found.exposure, found.energy, found.particles
+    (rows, columns), scale, image = energy.rig.shapes[k], float(exposure.scales[k]), exposure.recorded[k]
+    assert found.residuals is not None
+    light, rest = (scale * images[k, :rows, :columns] for images in (energy.images, found.residuals))
+    sign = -1 if exposure.dark[k] else 1
+    views = torch.stack([sign * image, sign * image - light, light - rest, rest + 0 * light])
+    some = energy.rig(particles.positions[:: 1 + len(particles) // 1000])[k]
+    column, row = some[(some - some.median(0).values).norm(dim=1).argmin()] if len(some) else (columns / 2, rows / 2)
+    top, left = (
+        max(0, min(int(at) - side // 2, end - side))
+        for at, side, end in zip((row, column), _CROP, (rows, columns), strict=True)
+    )
+    whole = max_pool2d(views, min(1 + max(rows, columns) // _OVERVIEW, rows, columns))
+    text = ""
+    for part, four in (("whole", whole), ("close", views[:, top : top + _CROP[0], left : left + _CROP[1]])):
+        low, high = four[1].nanquantile(four.new_tensor([0.01, 0.99])).nan_to_num().tolist()
+        dark, bright = sorted((sign * low, sign * max(high, low + 1.5 * scale)))
+        shown: tuple[tuple[str, Tensor, float, float, tuple[str, ...]], ...] = (
+            ("image", sign * four[0], dark, bright, GREY),
+            ("background", sign * four[1], dark, bright, GREY),
+            ("model", four[2], 0, 1.5 * scale, GREY),
+            ("residual", four[3], -scale / 2, scale / 2, DIVERGING),
+        )
+        text += _row(
+            picture(values, a, b, colours, f"Camera {k + 1}, {part}: {kind}") for kind, values, a, b, colours in shown
+        )
+    return text
+
+
 class Report:
     """Collects the pictures of a run's first frame and first field, and lays out the page."""
 
@@ -82,26 +113,16 @@ class Report:
         )
 
     def show_frame(self, frame: int, found: Reconstruction) -> None:
-        """Images beside residuals, and the particles, if this is the first frame."""
+        """Images beside their background, model and residual, and the particles, if this is the first frame."""
         if "images" in self.sections:
             return
-        rig, exposure, particles = found.energy.rig, found.exposure, found.particles
-        rests = found.energy.residuals(particles.positions, particles.intensities / exposure.scale)
+        rig, particles = found.energy.rig, found.particles
         text = (
-            f"<h2>Images of frame {frame}</h2><p>Without their background, in units of a typical particle. What "
-            "remains in a residual is outside the volume, was missed, or is no Gaussian blob. Grey is masked.</p>"
+            f"<h2>Images of frame {frame}</h2><p>Each image should be its background plus the model of its particles, "
+            "in counts. What remains in a residual was not seen by enough cameras, was missed, or is no particle. "
+            "Particles in a background were too slow to tell from it. Grey is masked.</p>"
         )
-        for k, (rows, columns) in enumerate(rig.shapes):
-            image = exposure.images[k, :rows, :columns]
-            views = torch.stack([image, rests[k, :rows, :columns] + 0 * image])
-            top, left = max(0, (rows - _CROP[0]) // 2), max(0, (columns - _CROP[1]) // 2)
-            middle = views[:, top : top + _CROP[0], left : left + _CROP[1]]
-            whole = max_pool2d(views, min(1 + max(rows, columns) // _OVERVIEW, rows, columns))
-            text += _row(
-                picture(values, 0, 1.5, GREY, f"Camera {k + 1}, {part}: {kind}")
-                for part, pair in (("whole", whole), ("middle", middle))
-                for kind, values in zip(("image", "residual"), pair, strict=True)
-            )
+        text += "".join(_camera(found, k) for k in range(len(rig)))
         self.sections["images"] = text
         low, high = rig.volume.min, rig.volume.max
         views_of = (
@@ -168,7 +189,7 @@ class Report:
                 name,
                 entry["particles"],
                 f"{entry['unexplained']:.2%}",
-                "blobs" if entry["modelled"] else "matched peaks",
+                None if entry.get("chance") is None else f"{entry['chance']:.1%}",
             )
             for name, entry in summary["frames"].items()
         ]
@@ -193,7 +214,7 @@ class Report:
                 ("Field", "Pairs", f"Mean speed, {speed}", f"Held-out error, {speed}", "Volume supported"),
                 pairs,
             )
-            + _table(("Frame", "Particles", "Light unexplained", "Found as"), frames)
+            + _table(("Frame", "Particles", "Light unexplained", "Chance matches"), frames)
             + "".join(
                 f'<section id="{name}">{self.sections[name]}</section>' for name in _ORDER if name in self.sections
             )
