@@ -206,7 +206,10 @@ class AdaptiveLoop(Loop):
     @property
     def chance(self) -> float:
         """The share of the particles that the decoys say are ghosts."""
-        return min(1.0, self.progress.stride * len(self.decoys) / max(len(self.particles), 1))
+        return self._chance(torch.cat([self.particles.decoy, self.decoys.decoy]))
+
+    def _chance(self, decoy: Tensor) -> float:
+        return min(1.0, self.progress.stride * int(decoy.sum()) / max(int((~decoy).sum()), 1))
 
     @property
     def overcrowded(self) -> bool:
@@ -248,16 +251,15 @@ class AdaptiveLoop(Loop):
         if (mature or not self.exposure.crowded) and self.learning:
             assert isinstance(self.energy.blobs, LensBlobs)
             cloud = refit_blobs(self.energy.blobs, cloud, views, self.exposure.settings.blob_width is None)
-        if cloud.looks is None and progress.variety.notable:
+        if cloud.looks is None and progress.variety.notable(self._chance(cloud.decoy[keep])):
             cloud = cloud.changed(looks=cloud.intensities.new_zeros(len(cloud), LOOKS, len(self.rig)))
         return cloud[keep]
 
     def _vet(self, cloud: Cloud, views: Views, murk: Tensor, among: Tensor, worst: float) -> Verdict:
         """Judge the candidates `among` (N,) the `cloud` by how unlike the decoys they are."""
         decoy, stride = cloud.decoy[among], self.progress.stride
-        false, real = stride * int(decoy.sum()), int((~decoy).sum())
-        if false <= _HARMLESS * real or not real:
-            return Verdict(torch.ones_like(decoy), false / max(real, 1))
+        if (chance := self._chance(decoy)) <= _HARMLESS or decoy.all():
+            return Verdict(torch.ones_like(decoy), chance)
         features = traits(cloud, views, murk, self.frame)[among]
         return verdict(credibility(features, decoy, stride), decoy, stride, worst)
 

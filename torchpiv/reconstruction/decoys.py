@@ -112,7 +112,7 @@ def verdict(scores: Tensor, decoy: Tensor, stride: int, worst: float) -> Verdict
     last = len(gain) - 1 - int(gain.flip(0).argmax())
     found, false = float(real[last]), float(decoys[last])
     # The score was fitted to these very decoys, so a short run without any proves little.
-    surprise = found * math.log1p(1 / stride) - false * math.log(2 + found / (1 + false))
+    surprise = found * math.log1p(1 / stride) - false * math.log((2 + found / (1 + false)) * 2 / (1 + stride))
     if gain[last] <= 0 or surprise < min(12.0, 4 + 2 * float(decoys[-1]) ** 0.5):
         return Verdict(torch.zeros_like(decoy), 1.0)
     return Verdict(scores >= scores[order[last]], stride * false / found)

@@ -128,9 +128,8 @@ class _Search:
         if _tightness(found) - self.by_chance > gain * max(_tightness(self.found) - self.by_chance, 0):
             self.rig, self.coefficients, self.found = rig, coefficients, found
 
-    def consensus(self, tolerance: float, rays: int = _RAYS) -> Tensor:
-        """The correction that most matches within `tolerance` agree on, as detailed as they allow."""
-        found = self.matches(self.frames, self.rig, tolerance, rays)
+    def consensus(self, found: Disparities, tolerance: float) -> Tensor:
+        """The correction that most of the matches `found` within `tolerance` agree on, as detailed as they allow."""
         step, width = self.corrections.zero(), max(tolerance / 4, 0.3)
         if len(found.offsets) < 10:
             return step
@@ -143,11 +142,21 @@ class _Search:
                 step = self.corrections.seek(found, step, terms, [1.5 * width, width], self.coefficients)
         return step
 
-    def size(self, coefficients: Tensor) -> Tensor:
-        """(K,) root mean square shifts where the particles are."""
+    def size(self, coefficients: Tensor, others: Tensor | None = None) -> Tensor:
+        """(K,) root mean square shifts where the particles are; with `others`, of the part that both share."""
         lit, probes = self.lit, self.rig.probes
-        points = probes if lit is None else self.found.positions[lit.contains(self.found.positions)]
-        return (self.corrections.terms(points) @ coefficients.T).square().mean(0).view(-1, 2).sum(1).sqrt()
+        terms = self.corrections.terms(
+            probes if lit is None else self.found.positions[lit.contains(self.found.positions)]
+        )
+        products = (terms @ coefficients.T) * (terms @ (coefficients if others is None else others).T)
+        return products.mean(0).view(-1, 2).sum(1).clamp_min(0).sqrt()
+
+    def disagreement(self) -> float:
+        """The largest shift that the cameras need. Chance matches feign one, but not the same in two samples."""
+        tolerance = 1.5 * _TIGHT
+        found = self.matches(self.frames, self.rig, tolerance, _RAYS // 2)
+        halves = (Disparities(*(part[first::2] for part in found)) for first in (0, 1))
+        return float(self.size(*(self.consensus(half, tolerance) for half in halves)).max())
 
 
 def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
@@ -184,7 +193,7 @@ def _correct(search: _Search, crowded: bool, callback: Callback) -> None:
         if search.within is None and tolerance <= 2.5 and (lit := search.lit):  # in the dark, all matches are chance
             search.within = padded(lit, 0.5, 20 * rig.voxel, rig.volume)
             search.count()
-        search.attempt(search.consensus(tolerance), 1.005)
+        search.attempt(search.consensus(search.matches(search.frames, search.rig, tolerance), tolerance), 1.005)
         callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
 
 
@@ -213,7 +222,7 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
     plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), _RAYS) for frame in frames)
-    fine = plenty and search.size(search.consensus(1.5 * _TIGHT, _RAYS // 2)).max() < _WORTH * (1 if crowded else 4)
+    fine = plenty and search.disagreement() < _WORTH * (1 if crowded else 4)
     if not fine:
         _correct(search, crowded, callback)
         failure = _failure(search)

@@ -29,13 +29,13 @@ class Variety(NamedTuple):
     shape: float = 0.0
     shift: float = 0.0
 
-    @property
-    def notable(self) -> bool:
-        """Whether it is worth giving particles looks of their own."""
-        return any(value > 2 * least for value, least in zip(self[:3], _LEAST, strict=False))
+    def notable(self, chance: float) -> bool:
+        """Whether it is worth giving particles looks of their own, when a share `chance` of them are ghosts."""
+        return any(v > 2 * least + chance * ghost for v, least, ghost in zip(self, _LEAST, _OF_GHOSTS, strict=False))
 
 
 _LEAST, _MOST = Variety(0.03, 0.015, 0.015, 0.02), Variety(0.7, 0.4, 0.25, 0.6)
+_OF_GHOSTS = 0.6, 0.1, 0.15  # the gain, size and shape that a cloud of ghosts alone seems to have
 
 
 def wanted_looks(cloud: Cloud, views: Views) -> Tensor:

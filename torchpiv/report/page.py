@@ -6,6 +6,7 @@ from html import escape
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from torchpiv.core import FlowField, Volume

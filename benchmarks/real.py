@@ -1,0 +1,119 @@
+"""Laboratory recordings as a new user runs them, and controls in which the truth is known."""
+
+import argparse
+import json
+import shutil
+import warnings
+from itertools import combinations
+from pathlib import Path
+
+import torch
+from common import SHARED, WORK, require_shared, torchpiv
+
+from torchpiv import Settings, load_experiment, read_flow
+from torchpiv.core.events import ignore
+from torchpiv.imaging import prepare, render
+from torchpiv.io import init_experiment, read_pairs
+from torchpiv.neighbors import nearest
+from torchpiv.pipeline.recording import Recording
+from torchpiv.reconstruction.adaptive import AdaptiveLoop
+
+RECORDINGS = "pyptv_ventricle", "pyptv_splitter", "openptv_cavity", "myptv_recording"
+
+
+def as_a_user(name: str) -> tuple[Path, Path]:
+    """Copy a recording, `init` it unless it has no project file to go by, and `run` it."""
+    folder, out = WORK / "real" / name, WORK / "results" / name
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(SHARED / "real" / name, folder, copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    if name != "myptv_recording":
+        init_experiment(folder, overwrite=True)
+    print(name, torchpiv("run", folder, "--out", out, "--overwrite"))
+    summary, fields = json.loads((out / "summary.json").read_text()), sorted(out.glob("flow_*.nc"))
+    cosines = []
+    for (i, a), (j, b) in combinations(enumerate(map(read_flow, fields)), 2):
+        if j > i + 1:
+            u, v = (field.velocity[a.support & b.support].flatten() for field in (a, b))
+            cosines.append(round(float(u @ v / u.norm() / v.norm()), 3))
+    print("  particles", [frame["particles"] for frame in summary["frames"].values()])
+    print("  chance", [round(frame["chance"], 3) for frame in summary["frames"].values()])
+    print("  pairs", [pair["pairs"] for pair in summary["pairs"].values()])
+    print("  cosines of fields with no frame in common", cosines)
+    print("  corrected by", [round(shift, 1) for shift in summary["self_calibration"]["shifts"]], "pixels")
+    return folder, out
+
+
+def depths(out: Path, loop: AdaptiveLoop) -> None:
+    """Pairs by depth, beside the share of ghosts there by the decoys before any is sorted out."""
+    z = torch.cat([read_pairs(path)[0][:, 2] for path in out.glob("pairs_*.csv")])
+    print(f"  pairs outside z = -65 to -35: {((z < -65) | (z > -35)).double().mean():.1%}")
+    for low, high in ((-90, -71), (-71, -65), (-65, -35), (-35, -5)):
+        pairs, real, false = (
+            int(((v > low) & (v <= high)).sum())
+            for v in (z, loop.particles.positions[:, 2], loop.decoys.positions[:, 2])
+        )
+        print(f"  z {low} to {high}: {pairs / len(z):.1%} of pairs; chance {loop.progress.stride * false} of {real}")
+
+
+def explained(loop: AdaptiveLoop, keep: torch.Tensor) -> float:
+    """The share of the squared light that the model explains, within two deviations of the particles' centres."""
+    spots, images = loop.energy.spots(loop.particles[keep]), loop.energy.images.nan_to_num()
+    unit = render(spots.pixels.float(), 1 + 0 * spots.peaks, spots.widths, images.shape[1:], spots.reach, spots.slants)
+    near = unit > 0.135
+    return float(1 - loop.residuals[near].square().sum() / images[near].square().sum())
+
+
+def controls(folder: Path, out: Path) -> None:
+    """Implants in the first frame, and views that cannot belong together."""
+    experiment, settings = load_experiment(folder), Settings()
+    recording, raw = Recording(experiment, settings, "cpu", ignore), experiment.images(0)
+
+    def reconstructed(images: list[torch.Tensor], static: list = recording.static) -> AdaptiveLoop:
+        loop = AdaptiveLoop(recording.rig, prepare(images, static=static), settings.particles, None, ignore)
+        loop.finish()
+        return loop
+
+    def reported(loop: AdaptiveLoop) -> torch.Tensor:
+        return loop.credible().keep & recording.rig.volume.contains(loop.particles.positions)
+
+    loop = reconstructed(raw)
+    found = loop.particles[reported(loop)]
+    print(f"  one frame alone: {len(found)} particles; {explained(loop, reported(loop)):.0%} of their light explained")
+    if "splitter" in folder.name:
+        depths(out, loop)
+
+    # Each implant has the brightness and looks of a particle that was found, some 20 pixels from it.
+    torch.manual_seed(0)
+    implants = found[torch.randint(len(found), (min(max(len(found) // 10, 40), 300),))]
+    implants.positions = implants.positions + 12 * recording.rig.voxel * torch.randn_like(implants.positions)
+    implants = implants[recording.rig.volume.contains(implants.positions)]
+    spots, energy = loop.energy.spots(implants), loop.energy
+    light = render(spots.pixels.float(), *spots[1:3], energy.images.shape[1:], spots.reach, spots.slants)
+    light += energy.blobs.skirts[:, None, None] * energy.skirt_light(spots)
+    scaled = zip(raw, light, loop.exposure.scales, strict=True)
+    again = reconstructed([(image + scale * more).round().clamp_max(255) for image, more, scale in scaled])
+    apart = nearest(implants.positions @ loop.frame, again.particles[reported(again)].positions @ loop.frame, 1)[1]
+    hits, bright = apart[:, 0] < 1.5, implants.intensities >= implants.intensities.median()
+    print(
+        f"  implants: {hits.float().mean():.0%} of {len(hits)} found, {hits[bright].float().mean():.0%} of the brighter half"
+    )
+
+    mixed = [experiment.image(k, k) for k in range(len(raw))]
+    print("  from mixed frames:", int(reported(reconstructed(mixed)).sum()))
+    # In a slow flow, mixed frames still show the same particles. Views that are also moved apart do not.
+    moves = [(31 * k * k % 47, -13 * k * (k % 2)) for k in range(len(raw))]
+    images, static = (
+        [i if i is None else i.roll(m, (0, 1)) for i, m in zip(t, moves, strict=True)]
+        for t in (mixed, recording.static)
+    )
+    print("  from mixed frames that are moved apart:", int(reported(reconstructed(images, static)).sum()), flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recordings", nargs="*", default=RECORDINGS)
+    require_shared()
+    warnings.simplefilter("ignore")
+    for name in parser.parse_args().recordings:
+        controls(*as_a_user(name))
