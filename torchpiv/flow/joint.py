@@ -13,6 +13,7 @@ from torchpiv.reconstruction.loop import Reconstruction
 _ALONE = 7  # rounds before the frames first consult each other
 _BETWEEN = 1  # rounds of plain triangulation after each exchange
 _MAX_CYCLES = 25
+_SUSPECT = 0.5  # the share of the unpaired that chance must account for, for all of them to be left out
 
 
 def _lonely(count: int, paired: Tensor) -> Tensor:
@@ -52,8 +53,8 @@ def refine_jointly(
         best, idle = max(best, len(pairs)), 0 if len(pairs) > gain * best else idle + 1
         if matcher.prior is None or idle == 2:
             break
-        orphans = [_orphans(matcher, loop, side) for side, loop in enumerate(loops)]
-        for loop, (own, _), (_, offered) in zip(loops, orphans, reversed(orphans), strict=True):
+        unpaired = [_orphans(matcher, loop, side) for side, loop in enumerate(loops)]
+        for loop, (own, _), (_, offered) in zip(loops, unpaired, reversed(unpaired), strict=True):
             if not (loop.converged or loop.exhausted):
                 loop.consider(offered, doubted=own)
                 loop.run(_BETWEEN)
@@ -66,9 +67,12 @@ def refine_jointly(
         paired = matcher.pairs.second if side else matcher.pairs.first
         keep, chance = loop.credible()
         keep &= loop.rig.volume.contains(loop.particles.positions)
-        # Where the images are explained, they vouch for a particle; elsewhere only a partner can.
-        if matcher.prior is not None and (loop.varied or not loop.converged) and len(paired) > 0.5 * len(keep):
-            keep[_orphans(matcher, loop, side)[0]] = False
+        if matcher.prior is not None and len(paired) > 0.5 * len(keep):
+            orphans, intensities = _orphans(matcher, loop, side)[0], loop.particles.intensities
+            # Explained images with few chance matches vouch for all but the faintest; elsewhere only a partner can.
+            if loop.converged and chance * len(keep) <= _SUSPECT * len(orphans):
+                orphans = orphans[intensities[orphans] < intensities[paired].kthvalue(1 + len(paired) // 200).values]
+            keep[orphans] = False
         results.append(loop.report(keep, chance))
         renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
     matcher.renumber(*renumbered)

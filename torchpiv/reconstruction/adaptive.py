@@ -283,7 +283,7 @@ class AdaptiveLoop(Loop):
             dim = intensities < 0.55 * self.particles.intensities.kthvalue(len(self.particles) // 20).values
             light = self.energy.sample(self.energy.spots(cloud).pixels).nan_to_num().mean(0)
             keep = ~dim | (light < 2 * intensities)
-        chance = self.chance
+        chance = self._chance(cloud.decoy[keep])
         if chance > _HARMLESS:
             views = consult_views(self.energy, cloud, slants=False)
             judged = self._vet(cloud, views, self.murk(views.spots.pixels), keep, _WORST_IN_RESULT)
