@@ -108,8 +108,9 @@ def test_a_cut_in_the_film_is_not_bridged_by_the_pair_before(cli, film, tmp_path
     status, log = cli("run", path, "--out", tmp_path / "out", "--frames", ":4", "--quiet")
     assert status == 0 and "frames 1 and 2" in log and "unrelated" in log and "frames 2 and 3" not in log
     assert_found(read_particles(tmp_path / "out" / "particles_0002.csv"), other.particles[0])
-    fields = [read_flow(tmp_path / "out" / f"flow_000{frame}.nc") for frame in range(3)]
-    assert [bool(field.support.any()) for field in fields] == [True, False, True]
+    assert sorted(path.name for path in (tmp_path / "out").glob("flow_*")) == ["flow_0000.nc", "flow_0002.nc"]
+    fields = [read_flow(path) for path in (tmp_path / "out").glob("flow_*")]
+    assert all(field.support.any() for field in fields)
     assert len({field.shape for field in fields}) == 1
 
 

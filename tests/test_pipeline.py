@@ -256,7 +256,7 @@ def test_swapped_cameras_warn(cli, tmp_path):
     for old, new in (("cam1.txt", "swap"), ("cam3.txt", "cam1.txt"), ("swap", "cam3.txt")):
         replace_in(path, old, new)
     status, log = cli("run", path, "--out", tmp_path / "out")
-    assert status == 2 and log.count("swapped") == 1 and "nothing was measured" in log
+    assert status == 2 and log.count("none swapped") == 1 and "nothing was measured" in log
     assert any("swapped" in text for text in summary_of(tmp_path / "out")["warnings"])
     assert not list((tmp_path / "out").glob("flow_*"))
     status, log = cli("calibrate", path, "--out", tmp_path / "cameras")

@@ -66,6 +66,8 @@ def refine_jointly(
     for side, loop in enumerate(loops):
         paired = matcher.pairs.second if side else matcher.pairs.first
         keep, chance = loop.credible()
+        if not (loop.varied or loop.converged) and len(paired) < (1 - loop.chance) * len(keep):
+            keep[paired] = True  # enough are unpaired to account for all ghosts, so a partner is the better witness
         keep &= loop.rig.volume.contains(loop.particles.positions)
         if matcher.prior is not None and len(paired) > 0.5 * len(keep):
             orphans, intensities = _orphans(matcher, loop, side)[0], loop.particles.intensities

@@ -16,6 +16,7 @@ from torchpiv.imaging.tiles import tile_means
 _NEGLIGIBLE = 0.01  # of a typical particle: the least that counts as noise
 _DIM = 0.15  # of a typical particle: the least that is worth saving from the background
 _MOSTLY = 0.5  # if this share of what moves never leaves its place, spots that seem to rest are slower particles
+_COINCIDENT = 0.001  # of the moving light's energy: so much is where particles happen to be in every frame
 _PATTERN = 0.25  # the share of the noise's variance that must last for the sensor's pattern to be taken out
 
 
@@ -57,13 +58,16 @@ def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor 
         scale = max(scale, typical_peak(body - wide, noise) or 0)
         suspect |= dilated(soft - wide > max(3 * least, 2 * grain), 2)
         wide = wide.minimum(smoothed(_envelope(soft, 2 * radius, noise), radius / 2))
-    long = lines(soft, max(2.5, 1.5 * width))
+    broad, long = wide, lines(soft, max(2.5, 1.5 * width))
     wide = torch.where(dilated(long > wide + 0.3 * scale, 2), body.minimum(1.2 * long + least).maximum(wide), wide)
     static = torch.where(suspect, wide.minimum(soft.maximum(body) + least) + floor - body, floor)
 
+    clear, passing = max(6 * noise, 0.1 * scale), (ordered[len(ordered) // 2 + 1] - ordered[0]).square().sum()
+    specks = static - broad > clear
     standing = dilated((static.abs() > 5 * least) | (smoothed(static, 2).abs() > 2 * least), 2)
-    if not _patterned(frames[0], frames[-1], ~(suspect | standing), 4 * max(grain, noise)):
-        if not (static.abs() > max(6 * noise, 0.1 * scale)).any():
+    if not _patterned(frames[0], frames[-1], ~(suspect | standing), 4 * max(grain, noise), _NEGLIGIBLE * scale / 5):
+        static = broad if (static - broad)[specks].square().sum() < _COINCIDENT * passing else static
+        if not (static.abs() > clear).any():
             return None
         static *= standing
     glare = dilated((smoothed(static, 3) > 0.3 * scale) & (smoothed(gap, 3) > max(0.05 * scale, 3 * noise)), 3)
@@ -100,8 +104,8 @@ def _drift(frames: Sequence[Tensor], ground: Tensor, spots: Tensor, width: float
     return (1 - travel**2 * (times @ times) / squares).clamp_min(0) ** (len(frames) - 2), travel
 
 
-def _patterned(first: Tensor, last: Tensor, quiet: Tensor, limit: float) -> bool:
-    """Whether two frames share their pixel-to-pixel detail where it is `quiet` and both are below `limit`."""
+def _patterned(first: Tensor, last: Tensor, quiet: Tensor, limit: float, faint: float) -> bool:
+    """Whether two frames share more than `faint` fine detail where it is `quiet` and both are below `limit`."""
     quiet = quiet & ~dilated(smoothed(first.maximum(last), 0.8) > limit, 1)
     a, b = ((image - smoothed(image, 0.8))[quiet] for image in (first, last))
-    return len(a) > 0.1 * quiet.numel() and float(a @ b) > _PATTERN * float(a @ a)
+    return len(a) > 0.1 * quiet.numel() and float(a @ b) > max(_PATTERN * float(a @ a), len(a) * faint**2)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-_DIRECTIONS = 8  # of the lines that count as long
+_DIRECTIONS = 32  # enough to stay within a pixel of any thin line
 _DOUBLINGS = 4  # a line is tested at 2^4 points
 
 

@@ -19,9 +19,10 @@ from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.optics import refit_blobs, refit_surroundings
 from torchpiv.reconstruction.progress import Progress
 from torchpiv.reconstruction.proposer import Leftovers, Proposer
-from torchpiv.reconstruction.refinement import LooksPrior, Sparsity, merge_twins, refine
+from torchpiv.reconstruction.refinement import LooksPrior, Sparsity, refine
 from torchpiv.reconstruction.region import Region
 from torchpiv.reconstruction.settings import AdaptiveSettings
+from torchpiv.reconstruction.twins import merge_twins, spread_over, twin_distance
 from torchpiv.reconstruction.variety import estimate_variety, expected_looks
 from torchpiv.reconstruction.views import Views, consult_views, spots_width, supported
 
@@ -34,8 +35,10 @@ _FORESEEN = 0.5  # a prediction that leaves more than this share of the explicab
 _OVERLAPPING = 0.03  # the share of lit pixels from which blobs often overlap
 _SMOOTH = 0.06  # a variety of shapes beyond which blobs count as ragged
 _CORRELATED = 3.0  # the most that correlation adds to the residuals' variance, as a multiple of it
+_LONGEST = 6  # blob widths between the parts of a streak
 _MURK_TILE = 16  # blob widths
 _SWAMPED = 0.25  # a share of chance matches that the rounds do not recover from
+_FEW = 0.05  # a share of chance matches that does not hold the rounds back
 _HARMLESS = 0.01  # a share of chance matches that is not worth sorting out
 # The shares of ghosts at which candidates are no longer worth keeping: for another round, and in the result.
 _WORST_IN_ROUNDS, _WORST_IN_RESULT = 0.6, 0.2
@@ -192,16 +195,22 @@ class AdaptiveLoop(Loop):
             cloud = self._learn(cloud)
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
-        if len(cloud) and (self.rounds % 2 == 0 if self.varied else level < 0.5 and self.rounds % 3 == 1):
+        settled = level < 0.5 or self._stuck
+        if len(cloud) and (self.rounds % 2 == 0 if self.varied else settled and self.rounds % 3 == 1):
             skirts = self.learning and self.exposure.settings.blob_width is None and self.unexplained > 0.002
             refit_surroundings(self.energy, cloud, self.exposure.settings.background is None, skirts)
         variety = {f"{name}_variety": value for name, value in progress.variety._asdict().items()}
         self.end_round(None, level=level, sharpen=self.energy.sharpen, chance=self.chance, **variety)
         progress.note(self.unexplained, len(self.particles))
-        if self.varied:
+        if self.varied or self._stuck:
             progress.descend(min(level, self.level), self._floor())
         progress.converged = max(level, self.level) < 0.15 and self.proposed <= 0.03 * len(self.particles) and not grown
         progress.converged &= progress.steady
+
+    @property
+    def _stuck(self) -> bool:
+        """Whether rounds explain little more although ghosts are few: what is left is then not for want of time."""
+        return self.progress.slowing and self.chance < _FEW
 
     @property
     def chance(self) -> float:
@@ -232,11 +241,16 @@ class AdaptiveLoop(Loop):
     def _merged(self, cloud: Cloud) -> Cloud:
         """Particles that share their blobs in all views are one. So are decoys, among themselves."""
         reach = self.width * (0.85 + 0.5 * self.level + self.varied) * (2 / 3) ** 0.5
-        real, decoys = (
-            merge_twins(p, reach * p.swelling.clamp_min(1), self.frame)
-            for p in (cloud[~cloud.decoy], cloud[cloud.decoy])
-        )
-        return real.joined(decoys)
+        kinds, progress = (cloud[~cloud.decoy], cloud[cloud.decoy]), self.progress
+        if self.varied:  # once streaks are merged they no longer show, so their length is remembered
+            found = twin_distance(kinds[0].positions @ self.frame, _LONGEST * self.width)
+            progress.streak = max(progress.streak, found * (found > reach))
+        merged = []
+        for parts in kinds:
+            whole = merge_twins(parts, (reach * parts.swelling.clamp_min(1)).clamp_min(progress.streak), self.frame)
+            stretch = progress.streak and len(whole) < len(parts)
+            merged.append(spread_over(whole, parts, self.energy, self.frame) if stretch else whole)
+        return merged[0].joined(merged[1])
 
     def _learn(self, cloud: Cloud) -> Cloud:
         """Refit the blob model and the priors to the `cloud`, and return those of it that the views support."""

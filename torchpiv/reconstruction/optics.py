@@ -54,6 +54,8 @@ def refit_blobs(blobs: LensBlobs, cloud: Cloud, views: Views, shapes: bool) -> C
     step[:, GAIN] -= step[:, GAIN].mean(0)  # what all cameras share belongs to the intensities
     if cloud.looks is None and not blobs.slanting.any():
         step[:, SLANT] *= (step[:, SLANT] @ basis).square().mean(1).max() > _UPRIGHT**2
+    if cloud.looks is None:  # the steps ignore how a slant ties the widths together, and would overshoot
+        step[:, WIDE:] *= (1 - blobs.slanting[:, :1, None].abs()).clamp_min(0.1) ** 1.5
     blobs.coefficients.add_(step[:, [WIDE, WIDE + 1, GAIN]])
     blobs.slanting.add_(step[:, SLANT])
     if cloud.looks is None:

@@ -24,6 +24,7 @@ class Progress:
         spare: How many views a candidate may lack.
         stride: How many ghosts one decoy stands for; 0 until the first round has chosen.
         ceiling: The highest level. Where light stays unexplained, only this lets dim particles in.
+        streak: The distance in pixels within which particles have turned out to be parts of one; 0 if none have.
         variety: How much particles differ from the blob model.
         converged: Whether nothing is left to find.
     """
@@ -33,6 +34,7 @@ class Progress:
     spare: int = 0
     stride: int = 0
     ceiling: float = 1.0
+    streak: float = 0.0
     variety: Variety = field(default_factory=Variety)
     converged: bool = False
 
@@ -40,15 +42,14 @@ class Progress:
     def of(cls, state: Mapping[str, Tensor]) -> Progress:
         """From its attributes as tensors."""
         history = [(left, int(count)) for left, count in state["history"].tolist()]
-        counts = (int(state[name]) for name in ("head_start", "spare", "stride"))
-        variety = Variety(*state["variety"].tolist())
-        return cls(history, *counts, float(state["ceiling"]), variety, bool(state["converged"]))  # type: ignore[call-arg,arg-type]
+        head_start, spare, stride = (int(state[name]) for name in ("head_start", "spare", "stride"))
+        ceiling, streak, variety = float(state["ceiling"]), float(state["streak"]), Variety(*state["variety"].tolist())
+        return cls(history, head_start, spare, stride, ceiling, streak, variety, bool(state["converged"]))
 
     def inherited(self) -> Progress:
         """What the next frame starts with, if its particles can be predicted."""
-        return Progress(
-            head_start=2, stride=self.stride, ceiling=min(1.0, self.ceiling / _DESCENT**2), variety=self.variety
-        )
+        ceiling = min(1.0, self.ceiling / _DESCENT**2)
+        return Progress(head_start=2, stride=self.stride, ceiling=ceiling, streak=self.streak, variety=self.variety)
 
     @property
     def left(self) -> float:
@@ -69,6 +70,11 @@ class Progress:
         ):
             self.ceiling = ceiling
             del self.history[:-1]  # a new level has rounds of its own to show what it can find
+
+    @property
+    def slowing(self) -> bool:
+        """Whether the last round explained hardly more than the one before."""
+        return len(self.history) > 1 and self.history[-1][0] > 0.9 * self.history[-2][0]
 
     @property
     def steady(self) -> bool:

@@ -17,9 +17,9 @@ from torchpiv.optim.prox import NonNegativeL0
 from torchpiv.reconstruction.energy import LocalEnergy
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.proposal import camera_order
-from torchpiv.reconstruction.refinement import merge_twins
 from torchpiv.reconstruction.settings import IPRSettings
 from torchpiv.reconstruction.triangulation import MARGIN, triangulate
+from torchpiv.reconstruction.twins import merge_twins
 
 _AT_REST = 2e-7  # a round's steps end once three in a row change the energy by less than this share of its start
 

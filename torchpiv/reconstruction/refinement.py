@@ -1,19 +1,17 @@
-"""Moving, merging and dropping the particles of one round."""
+"""Fitting the particles of one round to the images."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpiv.core import Particles
-from torchpiv.neighbors import nearest
 from torchpiv.optim.ipalm import IPALM
 from torchpiv.reconstruction.cloud import GAIN, RIGHT, WIDE, Cloud
 from torchpiv.reconstruction.energy import ImageEnergy, LocalEnergy, Spots
 from torchpiv.reconstruction.variety import Variety
 from torchpiv.reconstruction.views import curvature, spots_width
 
-P = TypeVar("P", bound=Particles)
 _MAX_MOVE = 2.0  # pixels in one round: further, and the particle has lost its blob
 _MAX_RESHAPING = 0.9  # in the logarithm of a width, or in slant
 _INERTIA = 0.8
@@ -71,7 +69,7 @@ def refine(energy: ImageEnergy, cloud: Cloud, steps: int, sparsity: Sparsity, pr
     def confine(x: Tensor, step: float) -> Tensor:
         return x.clamp(-limit, limit)
 
-    block = {"params": [moves, *variables.tensors], "prox": [confine, *variables.proxes]}
+    block = {"params": [moves, *variables.tensors], "prox": [confine, *variables.proxes()]}
     optimizer = IPALM([block], _INERTIA, _LIPSCHITZ, test_every=steps)
     optimizer.minimize(lambda: local(moves, *variables.arguments()), steps=steps)
     return variables.applied(cloud, local, moves.detach())
@@ -82,7 +80,10 @@ class _Alike:
 
     def __init__(self, intensities: Tensor, unit: Tensor, sparsity: Sparsity) -> None:
         self.unit, self.sparsity = float(unit), sparsity
-        self.tensors, self.proxes = [(intensities / self.unit).requires_grad_()], [self.shrink]
+        self.tensors = [(intensities / self.unit).requires_grad_()]
+
+    def proxes(self) -> list[Callable[[Tensor, float], Tensor]]:
+        return [self.shrink]
 
     def shrink(self, x: Tensor, step: float) -> Tensor:
         return (x - step / self.unit * self.sparsity.pull(x * self.unit)).clamp_min(0)
@@ -117,7 +118,9 @@ class _Varied:
             (heights / self.height_unit).requires_grad_(),
             (looks[WIDE:] / self.shape_unit).requires_grad_(),
         ]
-        self.proxes = [self.shrink, self.reshape]
+
+    def proxes(self) -> list[Callable[[Tensor, float], Tensor]]:
+        return [self.shrink, self.reshape]
 
     def shrink(self, x: Tensor, step: float) -> Tensor:
         """The dimmer a particle, the less its views may differ, so that a ghost cannot live on in some of them."""
@@ -153,32 +156,3 @@ class _Varied:
         looks[RIGHT:] -= (slopes @ common).view(len(cloud), -1, 2).permute(2, 1, 0)
         positions = local.positions(moves + common[..., 0].T)
         return Cloud(positions, intensities, cloud.decoy, looks.permute(2, 0, 1).contiguous())
-
-
-def merge_twins(particles: P, distance: float | Tensor, frame: Tensor | None = None) -> P:
-    """Replace mutual nearest neighbours closer than `distance` by one particle, until none is left.
-
-    `distance` may be given for each particle, (N,), and the larger of two then counts. It is measured after
-    multiplying the positions by `frame` (3, 3).
-    """
-    positions, intensities = particles.positions.clone(), particles.intensities.clone()
-    reach = (positions.new_zeros(len(positions)) + distance).to(positions.dtype)
-    active = torch.arange(len(particles), device=positions.device)
-    while len(active):
-        points = positions[active] if frame is None else positions[active] @ frame
-        near, apart = nearest(points, points, 2, float(reach[active].max()))
-        own = torch.arange(len(active), device=active.device)
-        other = torch.where(near[:, 0] == own, near[:, 1], near[:, 0])
-        other = torch.where(apart[:, 1] < reach[active].maximum(reach[active[other]]), other, -1)
-        brighter = (intensities[active] - intensities[active[other]]).sign() * 2 + (other - own).sign()
-        leads = (other >= 0) & (other[other] == own) & (brighter > 0)
-        if not leads.any():
-            break
-        a, b = active[leads], active[other[leads]]
-        intensities[a] += intensities[b]
-        positions[a] = positions[a].lerp(positions[b], (intensities[b] / intensities[a]).double()[:, None])
-        intensities[b] = 0
-        active = active[(other >= 0) & (intensities[active] > 0)]
-    merged = particles[:]
-    merged.positions, merged.intensities = positions, intensities
-    return merged[intensities > 0]
