@@ -62,20 +62,23 @@ def refine_jointly(
         loop.run(loop.settings.rounds)
 
     matcher.match(first.particles.positions, second.particles.positions)
-    results, renumbered = [], []
+    results, renumbered, counts = [], [], []
     for side, loop in enumerate(loops):
         paired = matcher.pairs.second if side else matcher.pairs.first
         keep, chance = loop.credible()
         if not (loop.varied or loop.converged) and len(paired) < (1 - loop.chance) * len(keep):
             keep[paired] = True  # enough are unpaired to account for all ghosts, so a partner is the better witness
-        keep &= loop.rig.volume.contains(loop.particles.positions)
-        if matcher.prior is not None and len(paired) > 0.5 * len(keep):
+        counts.append(int(keep.sum()))
+        if matcher.prior is not None and keep[paired].sum() > 0.5 * counts[-1]:
             orphans, intensities = _orphans(matcher, loop, side)[0], loop.particles.intensities
             # Explained images with few chance matches vouch for all but the faintest; elsewhere only a partner can.
-            if loop.converged and chance * len(keep) <= _SUSPECT * len(orphans):
+            if loop.converged and chance * counts[-1] <= _SUSPECT * len(orphans):
                 orphans = orphans[intensities[orphans] < intensities[paired].kthvalue(1 + len(paired) // 200).values]
             keep[orphans] = False
+        keep &= loop.rig.volume.contains(loop.particles.positions)
+        matcher.distrust(loop.loose()[paired])
         results.append(loop.report(keep, chance))
         renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
     matcher.renumber(*renumbered)
+    matcher.counts = counts[0], counts[1]
     return results[0], results[1]

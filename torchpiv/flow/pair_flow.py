@@ -52,6 +52,10 @@ class Matcher:
         self.counts, self.tracks = (len(first), len(second)), (pairs.second, pairs.displacements)
         return self.pairs
 
+    def distrust(self, pairs: Tensor) -> None:
+        """Count the `pairs` (M,) that are True as outliers."""
+        self.surprise = self.surprise.masked_fill(pairs, _OUTLIER)
+
     def renumber(self, first: Tensor, second: Tensor) -> None:
         """Give the pairs' particles new indices (M,), and drop the pairs that get a negative one."""
         kept = (first >= 0) & (second >= 0)
@@ -78,14 +82,14 @@ class Matcher:
                 f"smoothing_length {settings.smoothing_length:g} is far below what pairs {spacing:.3g} "
                 f"apart resolve; use at least {spacing / 6:.3g}"
             )
-        share = len(pairs) / min(self.counts)
+        share = len(pairs) / max(min(self.counts), 1)
         if share < 0.5:
             doubt(
                 f"only {share:.0%} of the particles found a partner: many are ghosts, or the motion is too "
                 "irregular for this time step; trust the field only where `support` is set"
             )
         sound = pairs[self.surprise < _OUTLIER]
-        sound = sound if len(sound) > 0.9 * len(pairs) else pairs
+        sound = sound if len(sound) > 0.8 * len(pairs) else pairs
         prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
         nodes = volume.nodes(shape).view(-1, 3)
         steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)

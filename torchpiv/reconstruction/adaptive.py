@@ -13,7 +13,7 @@ from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.imaging.tiles import look_up, tile_means
 from torchpiv.neighbors.cells import spatial_order
-from torchpiv.reconstruction.cloud import LOOKS, Cloud
+from torchpiv.reconstruction.cloud import LOOKS, RIGHT, Cloud
 from torchpiv.reconstruction.decoys import Verdict, credibility, decoy_shifts, traits, verdict
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.optics import refit_blobs, refit_surroundings
@@ -36,6 +36,7 @@ _OVERLAPPING = 0.03  # the share of lit pixels from which blobs often overlap
 _SMOOTH = 0.06  # a variety of shapes beyond which blobs count as ragged
 _CORRELATED = 3.0  # the most that correlation adds to the residuals' variance, as a multiple of it
 _LONGEST = 6  # blob widths between the parts of a streak
+_LOOSE = 3.0  # times the usual disagreement of a particle's views
 _MURK_TILE = 16  # blob widths
 _SWAMPED = 0.25  # a share of chance matches that the rounds do not recover from
 _FEW = 0.05  # a share of chance matches that does not hold the rounds back
@@ -195,8 +196,7 @@ class AdaptiveLoop(Loop):
             cloud = self._learn(cloud)
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
-        settled = level < 0.5 or self._stuck
-        if len(cloud) and (self.rounds % 2 == 0 if self.varied else settled and self.rounds % 3 == 1):
+        if len(cloud) and self._surroundings_due(level):
             skirts = self.learning and self.exposure.settings.blob_width is None and self.unexplained > 0.002
             refit_surroundings(self.energy, cloud, self.exposure.settings.background is None, skirts)
         variety = {f"{name}_variety": value for name, value in progress.variety._asdict().items()}
@@ -206,6 +206,12 @@ class AdaptiveLoop(Loop):
             progress.descend(min(level, self.level), self._floor())
         progress.converged = max(level, self.level) < 0.15 and self.proposed <= 0.03 * len(self.particles) and not grown
         progress.converged &= progress.steady
+
+    def _surroundings_due(self, level: float) -> bool:
+        """They cost several passes over the images, settle soon, and mislead while many particles are missing."""
+        if self.varied:
+            return self.rounds % (2 if self.rounds < 8 else 4) == 0
+        return (level < 0.5 or self._stuck) and self.rounds % 3 == 1
 
     @property
     def _stuck(self) -> bool:
@@ -303,6 +309,13 @@ class AdaptiveLoop(Loop):
             judged = self._vet(cloud, views, self.murk(views.spots.pixels), keep, _WORST_IN_RESULT)
             keep, chance = keep.masked_scatter(keep, judged.keep), judged.chance
         return Verdict(keep[: len(self.particles)], chance)
+
+    def loose(self) -> Tensor:
+        """Which `particles` (N,) are poorly placed, as their views disagree far more than is usual."""
+        if self.particles.looks is None:
+            return torch.zeros_like(self.particles.decoy)
+        misses = self.particles.looks[:, RIGHT:].square().mean((1, 2)).sqrt()
+        return misses > (_LOOSE * misses.nanmedian()).clamp_min(0.1 * self.width)
 
     def report(self, keep: Tensor, chance: float) -> Reconstruction:
         """The result with the particles `keep` (N,), of which a share is `chance`."""

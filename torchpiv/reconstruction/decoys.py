@@ -81,6 +81,7 @@ def credibility(features: Tensor, decoy: Tensor, stride: int) -> Tensor:
 
     Real candidates are particles and ghosts, and ghosts are distributed like `stride` times the decoys. So the
     odds of real against decoy are `stride * (1 + exp(score))`, and a linear score is fitted by Fisher scoring.
+    Each candidate gets about the score of a fit without it, or decoys would look worse than ghosts do.
     """
     x = ((features - features.mean(0)) / (features.std(0) + 1e-3)).clamp(-5, 5).double()
     x = torch.nn.functional.pad(x, (1, 0), value=1.0)
@@ -91,10 +92,13 @@ def credibility(features: Tensor, decoy: Tensor, stride: int) -> Tensor:
     for _ in range(15):
         scores = rows @ weights
         share, slope = (torch.nn.functional.softplus(scores) + math.log(stride / thinning)).sigmoid(), scores.sigmoid()
-        information = (rows.T * (share * (1 - share) * slope**2)) @ rows + ridge.diag()
-        step = torch.linalg.solve(information, rows.T @ ((real - share) * slope) - ridge * weights)
+        pulls, stiffness = (real - share) * slope, share * (1 - share) * slope**2
+        information = (rows.T * stiffness) @ rows + ridge.diag()
+        step = torch.linalg.solve(information, rows.T @ pulls - ridge * weights)
         weights += step / max(1.0, float(step.norm()))
-    return (x @ weights).to(features.dtype)
+    scores, leverage = x @ weights, (rows * torch.linalg.solve(information, rows.T).T).sum(1)
+    scores[used] -= leverage * pulls / (1 - leverage * stiffness)
+    return scores.to(features.dtype)
 
 
 class Verdict(NamedTuple):
@@ -111,8 +115,8 @@ def verdict(scores: Tensor, decoy: Tensor, stride: int, worst: float) -> Verdict
     gain = real - stride * decoys / worst
     last = len(gain) - 1 - int(gain.flip(0).argmax())
     found, false = float(real[last]), float(decoys[last])
-    # The score was fitted to these very decoys, so a short run without any proves little.
+    # The best of all cuts is chosen, so a short run without any decoy proves little.
     surprise = found * math.log1p(1 / stride) - false * math.log((2 + found / (1 + false)) * 2 / (1 + stride))
     if gain[last] <= 0 or surprise < min(12.0, 4 + 2 * float(decoys[-1]) ** 0.5):
         return Verdict(torch.zeros_like(decoy), 1.0)
-    return Verdict(scores >= scores[order[last]], stride * false / found)
+    return Verdict(scores >= scores[order[last]], min(1.0, stride * (false + 1) / found))

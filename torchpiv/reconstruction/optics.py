@@ -92,5 +92,6 @@ def refit_surroundings(energy: ImageEnergy, cloud: Cloud, background: bool, skir
 
 def _skirt(rest: Tensor, light: Tensor) -> Tensor:
     """How much more of the skirts' `light` the residuals `rest` hold, beyond what is smooth enough to be ground."""
-    detail = (light - spread(tile_means(light, _TILE), light.shape)) * (rest != 0)
+    rest, light = rest[::2, ::2], light[::2, ::2]  # skirts are wide
+    detail = (light - spread(tile_means(light, _TILE // 2), light.shape)) * (rest != 0)
     return (detail * rest.clamp(-_OUTLYING, _OUTLYING)).sum() / detail.square().sum().clamp_min(1e-30)

@@ -14,6 +14,7 @@ from torchpiv.reconstruction.views import curvature, spots_width
 
 _MAX_MOVE = 2.0  # pixels in one round: further, and the particle has lost its blob
 _MAX_RESHAPING = 0.9  # in the logarithm of a width, or in slant
+_USUAL_SHIFT = 2.0  # deviations: a view whose blob lies further off counts less
 _INERTIA = 0.8
 # Overlapping blobs raise the curvature from 1 to about this. The descent test would allow less, as it
 # sums over all particles and so overlooks a few clusters that oscillate.
@@ -152,7 +153,11 @@ class _Varied:
         # What the blobs' shifts have in common is a move of the particle. Only the weak prior would say so.
         slopes = local.slopes.flatten(1, 2).permute(2, 1, 0)
         shifts = (looks[RIGHT:] - self.expected[RIGHT:]).permute(2, 1, 0).flatten(1)[..., None]
-        common = torch.linalg.solve(slopes.mT @ slopes, slopes.mT @ shifts)
+        weighted, usual = slopes, _USUAL_SHIFT * self.variety.shift * self.width
+        for _ in range(4):  # a view that is hidden or has another particle's light must not drag the others along
+            common = torch.linalg.solve(weighted.mT @ slopes, weighted.mT @ shifts)
+            misses = (shifts - slopes @ common).view(len(cloud), -1, 2).square().sum(2).repeat_interleave(2, 1)
+            weighted = slopes / (1 + misses / usual**2)[..., None].clamp_max(100)
         looks[RIGHT:] -= (slopes @ common).view(len(cloud), -1, 2).permute(2, 1, 0)
         positions = local.positions(moves + common[..., 0].T)
         return Cloud(positions, intensities, cloud.decoy, looks.permute(2, 0, 1).contiguous())
