@@ -95,9 +95,8 @@ def controls(folder: Path, out: Path) -> None:
     again = reconstructed([(image + scale * more).round().clamp_max(255) for image, more, scale in scaled])
     apart = nearest(implants.positions @ loop.frame, again.particles[reported(again)].positions @ loop.frame, 1)[1]
     hits, bright = apart[:, 0] < 1.5, implants.intensities >= implants.intensities.median()
-    print(
-        f"  implants: {hits.float().mean():.0%} of {len(hits)} found, {hits[bright].float().mean():.0%} of the brighter half"
-    )
+    shares = f"{hits.float().mean():.0%} of {len(hits)}, {hits[bright].float().mean():.0%} of the brighter half"
+    print("  implants found:", shares)
 
     mixed = [experiment.image(k, k) for k in range(len(raw))]
     print("  from mixed frames:", int(reported(reconstructed(mixed)).sum()))

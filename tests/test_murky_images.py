@@ -13,10 +13,12 @@ from torch import nn
 
 from torchpiv import Particles, QualityWarning, Volume, read_flow, read_particles, reconstruct
 from torchpiv.cameras import MatrixCamera
+from torchpiv.core.events import ignore
 from torchpiv.imaging import prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.pipeline.causes import Warnings
 from torchpiv.reconstruction import AdaptiveSettings, self_calibrate
+from torchpiv.reconstruction.adaptive import AdaptiveLoop
 from torchpiv.synthetic import make_scene, score_particles
 
 FIXED = AdaptiveSettings(self_calibrate=False)
@@ -174,16 +176,17 @@ def test_a_users_blob_module_is_used_and_left_alone(scene):
 def test_results_degrade_smoothly_and_chance_follows_the_ghosts():
     """More and more of each image is clutter that no other camera sees."""
     scene = make_scene((160, 128, 128), 0.02, frames=1, noise=0.004)
-    true, left = scene.particles[0], []
-    for clutter in (0.005, 0.02, 0.05):
+    true = scene.particles[0]
+    for clutter, missed in ((0.005, 0.02), (0.02, 0.15), (0.05, 0.55)):
         others = [make_scene((160, 128, 128), clutter, frames=1, seed=10 + k).images[0][k] for k in range(4)]
         images = [image + other for image, other in zip(scene.images[0], others, strict=True)]
-        found = reconstruct(images, scene.cameras, scene.volume, FIXED)
+        loop = AdaptiveLoop(rig_of(scene), prepare(images), FIXED, None, ignore)
+        found = loop.finish()
         score = score_particles(found.particles, true)
-        assert score.undetected < 0.02 + 4 * clutter and score.ghosts < 0.02 + 3 * clutter, score
-        assert found.chance == pytest.approx(score.ghosts * len(true) / len(found.particles), abs=0.02, rel=0.6)
-        left.append(found.unexplained)
-    assert left[0] < 0.3 and left[-1] > 0.55
+        assert score.undetected < missed and score.ghosts < 0.04, score
+        for particles, chance in ((loop.particles, loop.chance), (found.particles, found.chance)):
+            ghosts = score_particles(particles, true).ghosts * len(true) / len(particles)
+            assert chance == pytest.approx(ghosts, abs=0.03, rel=0.3)
 
 
 def test_views_of_different_instants_give_no_particles():

@@ -311,11 +311,13 @@ class AdaptiveLoop(Loop):
         return Verdict(keep[: len(self.particles)], chance)
 
     def loose(self) -> Tensor:
-        """Which `particles` (N,) are poorly placed, as their views disagree far more than is usual."""
+        """Which `particles` (N,) are poorly placed, as their views disagree unusually or an image's edge cuts one."""
         if self.particles.looks is None:
             return torch.zeros_like(self.particles.decoy)
         misses = self.particles.looks[:, RIGHT:].square().mean((1, 2)).sqrt()
-        return misses > (_LOOSE * misses.nanmedian()).clamp_min(0.1 * self.width)
+        pixels = self.rig(self.particles.positions)
+        cut = pixels.minimum(self.rig.limits[:, None] - 1 - pixels).amin(2).abs() < 3 * self.width
+        return cut.any(0) | (misses > (_LOOSE * misses.nanmedian()).clamp_min(0.1 * self.width))
 
     def report(self, keep: Tensor, chance: float) -> Reconstruction:
         """The result with the particles `keep` (N,), of which a share is `chance`."""
