@@ -16,6 +16,7 @@ from torchpiv.core.field import interpolate
 
 DENSITIES = (0.05, 0.1, 0.15, 0.2, 0.25)
 LAB = "--lab --noise 0.01 --frames 5"
+OPTICS = "--size 256 256 352 --lab --noise 0.01 --optics all"
 # The generator's options, and the command.
 CASES = {f"default-{ppp}": (f"--ppp {ppp}", "run") for ppp in DENSITIES}
 CASES |= {f"paper-{ppp}": (f"--ppp {ppp}", "run --method paper") for ppp in (0.05, 0.1, 0.125, 0.15)}
@@ -27,6 +28,8 @@ CASES |= {
     "fast": ("--ppp 0.1 --speed 5", "run"),
     "lab-0.05": (f"--ppp 0.05 {LAB}", "run"),
     "lab-nudged": (f"--ppp 0.05 {LAB} --nudge 3", "run"),
+    "optics": (f"--ppp 0.08 {OPTICS}", "run"),
+    "strong-optics": (f"--ppp 0.03 {OPTICS} --strength 1.8", "run"),
     "lab-0.1": (f"--ppp 0.1 {LAB}", "run"),
 }
 CASES |= {f"limit-{ppp}": (f"--ppp {ppp}", "run") for ppp in (0.3, 0.35)}
@@ -60,6 +63,7 @@ def measure(name: str, seed: int, threads: int | None) -> dict[str, object]:
         figures["floor"] = remembered(f"floor-{case.name}", lambda: float(yardstick("floor.py", case)))
         figures["coverage"] = coverage(case, out)
     summary = json.loads((out / "summary.json").read_text())
+    figures["chance"] = summary["frames"]["0000"].get("chance")
     return figures | {"threads": threads, "warnings": summary["warnings"], "stages": summary["seconds"]}
 
 

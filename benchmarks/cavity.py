@@ -1,6 +1,5 @@
-"""OpenPTV's lid-driven cavity: particle counts, a control, and the field beside a planar correlation."""
+"""OpenPTV's lid-driven cavity: the field beside a planar correlation."""
 
-import json
 from itertools import pairwise
 
 import numpy as np
@@ -9,10 +8,9 @@ from common import ROOT, SHARED, WORK, require_shared, torchpiv
 from matplotlib.figure import Figure
 from scipy.signal import fftconvolve
 
-from torchpiv import load_experiment, read_flow, reconstruct
+from torchpiv import load_experiment, read_flow
 from torchpiv.imaging.background import static_background
 from torchpiv.io import read_camera, read_pairs
-from torchpiv.reconstruction import AdaptiveSettings
 
 CAMERA, HALF, SEARCH = 2, 24, 10  # windows of 48 pixels
 
@@ -32,24 +30,18 @@ def planar_shift(images: np.ndarray, column: int, row: int) -> np.ndarray:
 require_shared()
 path, out = SHARED / "real" / "openptv_cavity", WORK / "results" / "cavity"
 print(torchpiv("run", path, "--out", out, "--overwrite"))
-print("particles", [frame["particles"] for frame in json.loads((out / "summary.json").read_text())["frames"].values()])
 
 experiment = load_experiment(path)
-cameras = [read_camera(out / f"corrected_cam{k}.json") for k in range(1, 5)]
-films = [[experiment.image(k, frame) for frame in range(5)] for k in range(4)]
-moving = [torch.stack(film) - static_background(film) for film in films]
-for frames in ((0, 0, 0, 0), (0, 1, 2, 3), (4, 2, 0, 3), (1, 3, 4, 0)):
-    images = [moving[k][frame] for k, frame in enumerate(frames)]
-    found = reconstruct(images, cameras, experiment.volume, AdaptiveSettings(self_calibrate=False))
-    print("from frames", frames, len(found.particles))
+frames = [experiment.image(CAMERA, frame) for frame in range(5)]
+moving = torch.stack(frames) - static_background(frames)
 
-camera, field = cameras[CAMERA], read_flow(out / "flow_0000.nc")
+camera, field = read_camera(out / f"corrected_cam{CAMERA + 1}.json"), read_flow(out / "flow_0000.nc")
 sheet = read_pairs(out / "pairs_0000.csv")[0]
 axes = [torch.linspace(*sheet[:, a].quantile(sheet.new_tensor([0.03, 0.97])).tolist(), 16).double() for a in (0, 1)]
 points = torch.cartesian_prod(*axes, sheet[:, 2].median()[None])
 pixels = camera(points).numpy()
 ours = (camera(points + field.at(points) / 2) - camera(points - field.at(points) / 2)).numpy()
-film = moving[CAMERA].nan_to_num().clamp(0, 30).numpy()
+film = moving.nan_to_num().clamp(0, 30).numpy()
 planar = np.array([planar_shift(film, *pixel.round().astype(int)) for pixel in pixels])
 cosines = (ours * planar).sum(1) / np.linalg.norm(ours, axis=1) / np.linalg.norm(planar, axis=1)
 angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
@@ -57,7 +49,7 @@ print(f"angle to the planar correlation: median {np.median(angles):.1f} degrees,
 
 figure = Figure(figsize=(6.4, 6), layout="constrained")
 plot = figure.subplots()
-plot.imshow(films[CAMERA][0], cmap="gray_r", vmax=400)
+plot.imshow(frames[0], cmap="gray_r", vmax=400)
 for shifts, colour, label in ((planar, "#d9822b", "planar correlation"), (ours, "#2c5aa0", "torchpiv, projected")):
     plot.quiver(
         *pixels.T, *shifts.T, color=colour, angles="xy", scale_units="xy", scale=0.125, width=0.003, label=label

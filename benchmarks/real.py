@@ -8,12 +8,13 @@ from itertools import combinations
 from pathlib import Path
 
 import torch
-from common import SHARED, WORK, require_shared, torchpiv
+from common import ROOT, SHARED, WORK, require_shared, torchpiv
+from matplotlib.figure import Figure
 
-from torchpiv import Settings, load_experiment, read_flow
+from torchpiv import Settings, load_experiment, read_flow, read_particles
 from torchpiv.core.events import ignore
 from torchpiv.imaging import prepare, render
-from torchpiv.io import init_experiment, read_pairs
+from torchpiv.io import init_experiment, read_camera, read_pairs
 from torchpiv.neighbors import nearest
 from torchpiv.pipeline.recording import Recording
 from torchpiv.reconstruction.adaptive import AdaptiveLoop
@@ -42,6 +43,28 @@ def as_a_user(name: str) -> tuple[Path, Path]:
     print("  cosines of fields with no frame in common", cosines)
     print("  corrected by", [round(shift, 1) for shift in summary["self_calibration"]["shifts"]], "pixels")
     return folder, out
+
+
+def picture(folder: Path, out: Path) -> None:
+    """The README's picture: a recorded view, a detail of it with the particles found, and the field."""
+    image, camera = load_experiment(folder).image(0, 0), read_camera(out / "corrected_cam1.json")
+    positions, field = read_particles(out / "particles_0000.csv").positions, read_flow(out / "flow_0000.nc")
+    figure = Figure(figsize=(12, 4.3), layout="constrained")
+    whole, detail, plane = figure.subplots(1, 3)
+    for axes, title in ((whole, "One of four views"), (detail, "Detail, with the particles found")):
+        axes.imshow(image, cmap="gray")
+        axes.set(title=title, xticks=[], yticks=[])
+    pixels = camera(positions)
+    column, row = pixels.median(0).values.tolist()
+    detail.scatter(*pixels.T, s=70, facecolors="none", edgecolors="#ff9d2e", linewidths=0.8)
+    detail.set(xlim=(column - 45, column + 45), ylim=(row + 45, row - 45))
+    whole.indicate_inset((column - 45, row - 45, 90, 90), edgecolor="#ff9d2e", alpha=1)
+    z = int(field.support.sum((0, 1)).argmax())
+    velocity, (x, y, depths) = torch.where(field.support[..., None], field.velocity, torch.nan)[:, :, z], field.axes
+    figure.colorbar(plane.pcolormesh(x, y, velocity.norm(dim=2).T), label="mm a frame")
+    plane.quiver(x[::3], y[::3], *velocity[::3, ::3, :2].permute(2, 1, 0), color="white", width=0.004)
+    plane.set(title=f"Velocity at z = {depths[z]:.0f} mm", xlabel="x, mm", ylabel="y, mm", aspect="equal")
+    figure.savefig(ROOT / "docs/images/splitter.jpg", dpi=100)
 
 
 def depths(out: Path, loop: AdaptiveLoop) -> None:
@@ -82,6 +105,7 @@ def controls(folder: Path, out: Path) -> None:
     print(f"  one frame alone: {len(found)} particles; {explained(loop, reported(loop)):.0%} of their light explained")
     if "splitter" in folder.name:
         depths(out, loop)
+        picture(folder, out)
 
     # Each implant has the brightness and looks of a particle that was found, some 20 pixels from it.
     torch.manual_seed(0)

@@ -117,7 +117,7 @@ class Loop:
             return (
                 f"the reconstruction did not converge ({self.unexplained:.0%} of the images is unexplained, "
                 "and peaks still meet by chance), so particles are missing or false: the seeding is too dense "
-                "for these cameras, or they disagree"
+                "for these cameras, they disagree, or there is clutter; see the report's residuals"
             )
         if not found:
             return "no particles were found: the cameras' peaks meet in the volume no more often than by chance"
