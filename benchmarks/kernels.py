@@ -13,10 +13,10 @@ import torch
 from torchpiv import Particles, Volume
 from torchpiv.cameras import Rig
 from torchpiv.flow import SSD, Descriptor, DescriptorCost, Prior, spline
-from torchpiv.flow.costs import LinearCost
-from torchpiv.flow.kriging import krige
-from torchpiv.flow.settings import VariationalSettings
-from torchpiv.flow.solvers import WarpSolver
+from torchpiv.flow.field.kriging import krige
+from torchpiv.flow.variational.costs import LinearCost
+from torchpiv.flow.variational.settings import VariationalSettings
+from torchpiv.flow.variational.solvers import WarpSolver
 from torchpiv.imaging import find_peaks, misfit, prepare
 from torchpiv.neighbors import nearest, radius_pairs
 from torchpiv.neighbors.cells import spatial_order

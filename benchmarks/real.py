@@ -17,7 +17,7 @@ from torchpiv.imaging import prepare, render
 from torchpiv.io import init_experiment, read_camera, read_pairs
 from torchpiv.neighbors import nearest
 from torchpiv.pipeline.recording import Recording
-from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 
 RECORDINGS = "pyptv_ventricle", "pyptv_splitter", "openptv_cavity", "myptv_recording"
 

@@ -22,7 +22,7 @@ from helpers import assert_found, replace_in
 
 from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run
 from torchpiv.kernels import cache as kernel_cache
-from torchpiv.pipeline.cluster import connect, next_task
+from torchpiv.pipeline.campaign.cluster import connect, next_task
 from torchpiv.synthetic import make_scene
 
 FRAMES = 6
@@ -292,7 +292,7 @@ def test_a_scheduler_with_two_workers_matches_the_run_in_process(cli, client, so
 
 
 def test_a_worker_of_another_release_is_refused(client, source, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchpiv.pipeline.cluster.__version__", "0.0.1")
+    monkeypatch.setattr("torchpiv.pipeline.campaign.cluster.__version__", "0.0.1")
     with pytest.raises(InputError, match="install the same"):
         run(load_experiment(source), tmp_path, scheduler=client.scheduler.address)
 
@@ -301,7 +301,7 @@ def test_a_worker_killed_in_the_middle_of_a_frame(client, source, unbroken, tmp_
     mark = tmp_path / "killed"
 
     def arm():
-        from torchpiv.pipeline import tasks
+        from torchpiv.pipeline.campaign import tasks
 
         write = tasks.write_flow
 

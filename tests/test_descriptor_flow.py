@@ -6,8 +6,8 @@ from helpers import F64, cloud, tensor, twins
 
 from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.flow import NCC, SSD, Descriptor, DescriptorCost, DescriptorSettings, QuadraticRegularizer
-from torchpiv.flow.costs import LinearCost, QuadraticCost
-from torchpiv.flow.solvers import WarpSolver
+from torchpiv.flow.variational.costs import LinearCost, QuadraticCost
+from torchpiv.flow.variational.solvers import WarpSolver
 from torchpiv.optim import ChambollePock, Composite
 from torchpiv.synthetic import endpoint_error
 

@@ -77,7 +77,7 @@ def test_flowtracks(results):
 
 
 def test_vtk_keeps_each_value_at_its_node(tmp_path):
-    from torchpiv.io.vtk import write_grid
+    from torchpiv.io.exports.vtk import write_grid
 
     write_grid(tmp_path / "grid.vti", BOX, {"velocity": BOX.nodes((5, 4, 3))})
     grid = pyvista.read(tmp_path / "grid.vti")

@@ -16,9 +16,9 @@ from torchpiv.cameras import MatrixCamera
 from torchpiv.core.events import ignore
 from torchpiv.imaging import prepare
 from torchpiv.imaging.background import static_background
-from torchpiv.pipeline.causes import Warnings
+from torchpiv.pipeline.campaign.causes import Warnings
 from torchpiv.reconstruction import AdaptiveSettings, self_calibrate
-from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 from torchpiv.synthetic import make_scene, score_particles
 
 FIXED = AdaptiveSettings(self_calibrate=False)

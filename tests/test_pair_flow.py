@@ -6,10 +6,10 @@ from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.analysis import divergence, velocity_gradient
 from torchpiv.core.field import interpolate
 from torchpiv.flow import PairEnergy, PairSettings, Prior, spline
-from torchpiv.flow.fitting import fit_displacements
-from torchpiv.flow.kriging import krige
-from torchpiv.flow.likelihood import log_density
-from torchpiv.flow.preconditioner import Vecchia
+from torchpiv.flow.field.fitting import fit_displacements
+from torchpiv.flow.field.kriging import krige
+from torchpiv.flow.field.likelihood import log_density
+from torchpiv.flow.field.preconditioner import Vecchia
 from torchpiv.imaging.filters import blur_
 from torchpiv.neighbors import nearest
 from torchpiv.synthetic import Turbulence, endpoint_error, make_scene

@@ -11,11 +11,11 @@ from torch import nn
 from torchpiv import InputError, Particles, Volume, estimate_flow, measure, read_flow, reconstruct, write_particles
 from torchpiv.cameras import Camera
 from torchpiv.flow import DenseSettings, DescriptorSettings, LearnedSimilarity, splat
-from torchpiv.flow.costs import QuadraticCost
-from torchpiv.flow.windows import cell_sums, find_edges, window_taps
+from torchpiv.flow.variational.costs import QuadraticCost
+from torchpiv.flow.variational.windows import cell_sums, find_edges, window_taps
 from torchpiv.optim import FISTA, IPALM, Composite
 from torchpiv.reconstruction import MARTSettings
-from torchpiv.reconstruction.mart import line_curves, update_, volume_peaks
+from torchpiv.reconstruction.paper.mart import line_curves, update_, volume_peaks
 from torchpiv.report import TensorBoard
 from torchpiv.synthetic import endpoint_error, errors_against, make_scene, score_particles
 

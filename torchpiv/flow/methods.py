@@ -5,11 +5,11 @@ import torch
 from torchpiv.core import Callback, Particles, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import require_positive
-from torchpiv.flow.dense import splatted_flow
 from torchpiv.flow.estimate import FlowEstimate
-from torchpiv.flow.pair_flow import Matcher
-from torchpiv.flow.settings import DenseSettings, DescriptorSettings, FlowSettings, PairSettings
-from torchpiv.flow.sparse import descriptor_flow
+from torchpiv.flow.pairing.matcher import Matcher
+from torchpiv.flow.variational.dense import splatted_flow
+from torchpiv.flow.variational.settings import DenseSettings, DescriptorSettings, FlowSettings, PairSettings
+from torchpiv.flow.variational.sparse import descriptor_flow
 
 
 def estimate_flow(

@@ -1,14 +1,14 @@
 """Files in and out."""
 
-from torchpiv.io.calibration import read_camera
-from torchpiv.io.camera_files import write_camera
+from torchpiv.io.cameras.calibration import read_camera
+from torchpiv.io.cameras.own_format import write_camera
+from torchpiv.io.cameras.targets import read_targets
 from torchpiv.io.experiment import Experiment, load_experiment
-from torchpiv.io.exporting import export
-from torchpiv.io.flow_files import read_flow, write_flow
-from torchpiv.io.images import read_image
-from torchpiv.io.particle_files import read_pairs, read_particles, write_pairs, write_particles
-from torchpiv.io.project import init_experiment
-from torchpiv.io.targets import read_targets
+from torchpiv.io.exports.exporting import export
+from torchpiv.io.images.files import read_image
+from torchpiv.io.projects.drafting import init_experiment
+from torchpiv.io.results.flow_files import read_flow, write_flow
+from torchpiv.io.results.particle_files import read_pairs, read_particles, write_pairs, write_particles
 
 __all__ = [
     "Experiment",

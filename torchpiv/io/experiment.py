@@ -14,9 +14,9 @@ from torchpiv.core import Volume
 from torchpiv.errors import InputError, require_choice, require_count, require_positive
 from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
 from torchpiv.imaging import ImageSettings
-from torchpiv.io.calibration import read_view
+from torchpiv.io.cameras.calibration import read_view
+from torchpiv.io.images.sources import Source, list_files, list_pages, parse_slice
 from torchpiv.io.paths import existing
-from torchpiv.io.sources import Source, list_files, list_pages, parse_slice
 from torchpiv.io.text import read_text
 from torchpiv.reconstruction import AdaptiveSettings, IPRSettings, MARTSettings
 

@@ -13,8 +13,8 @@ from torchpiv.core.events import ignore
 from torchpiv.errors import InputError
 from torchpiv.io import load_experiment, read_targets, write_camera
 from torchpiv.io.atomic import atomic, refuse_existing
-from torchpiv.io.calibration import fit_targets
-from torchpiv.io.particle_files import write_table
+from torchpiv.io.cameras.calibration import fit_targets
+from torchpiv.io.results.particle_files import write_table
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.settings import Settings
 

@@ -10,18 +10,18 @@ from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
-from torchpiv.flow.settings import FlowSettings
+from torchpiv.flow.variational.settings import FlowSettings
 from torchpiv.io import Experiment, read_particles
 from torchpiv.io.atomic import WriteError
-from torchpiv.io.volumes import is_volume, read_volume
-from torchpiv.pipeline import provenance
-from torchpiv.pipeline.cluster import connect, distribute
+from torchpiv.io.results.volumes import is_volume, read_volume
+from torchpiv.pipeline.campaign import provenance
+from torchpiv.pipeline.campaign.cluster import connect, distribute
+from torchpiv.pipeline.campaign.results import Results, open_results
+from torchpiv.pipeline.campaign.tasks import Outcome, collecting, perform
+from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.recording import Recording, select_frames, select_pairs, usable_device
-from torchpiv.pipeline.results import Results, open_results
 from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.pipeline.settings import Settings
-from torchpiv.pipeline.tasks import Outcome, collecting, perform
-from torchpiv.pipeline.timing import Stopwatch
 
 
 def run(

@@ -10,15 +10,15 @@ from torchpiv.core import Callback, Event, FlowField, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
 from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
-from torchpiv.flow.joint import refine_jointly
-from torchpiv.flow.pair_flow import Matcher
-from torchpiv.flow.sparse import check_landing
+from torchpiv.flow.pairing.matcher import Matcher
+from torchpiv.flow.variational.sparse import check_landing
 from torchpiv.imaging import prepare
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction import Reconstruction, self_calibrate
-from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.methods import calibrates, start_loop
+from torchpiv.tracking.joint import refine_jointly
 
 
 @dataclass(frozen=True, eq=False)

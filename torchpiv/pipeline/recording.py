@@ -16,12 +16,12 @@ from torchpiv.flow import PairSettings
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.io import Experiment
-from torchpiv.pipeline import provenance
+from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction.lit import padded
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.methods import calibrates, start_loop
-from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
+from torchpiv.reconstruction.self_calibration.correction import SelfCalibration, self_calibrate
 
 T = TypeVar("T")
 _BACKGROUND_FRAMES, _CALIBRATION_FRAMES = 9, 5

@@ -10,13 +10,13 @@ from torchpiv.core import Callback
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.flow import PairSettings
-from torchpiv.flow.pair_flow import Matcher
+from torchpiv.flow.pairing.matcher import Matcher
 from torchpiv.io import Experiment
 from torchpiv.pipeline.pair import Measurement, solve_pair
 from torchpiv.pipeline.recording import Recording, select_pairs
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction import AdaptiveSettings
-from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop
 
 Handover = dict[str, Tensor]

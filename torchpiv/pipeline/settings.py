@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchpiv.errors import InputError, doubt, require_choice
 from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
-from torchpiv.flow.settings import FlowSettings
+from torchpiv.flow.variational.settings import FlowSettings
 from torchpiv.imaging import ImageSettings
 from torchpiv.io.experiment import SETTING_TABLES, setting_names
 from torchpiv.reconstruction import AdaptiveSettings

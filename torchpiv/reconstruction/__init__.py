@@ -3,9 +3,9 @@
 from torchpiv.reconstruction.energy import ImageEnergy
 from torchpiv.reconstruction.loop import Reconstruction
 from torchpiv.reconstruction.methods import reconstruct
-from torchpiv.reconstruction.self_calibration import SelfCalibration, self_calibrate
+from torchpiv.reconstruction.search.triangulation import Candidates, triangulate
+from torchpiv.reconstruction.self_calibration.correction import SelfCalibration, self_calibrate
 from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings, MARTSettings
-from torchpiv.reconstruction.triangulation import Candidates, triangulate
 
 __all__ = [
     "AdaptiveSettings",

@@ -8,12 +8,12 @@ from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Volume
 from torchpiv.core.events import ignore
 from torchpiv.imaging.exposure import Exposure, ImageSettings, prepare
-from torchpiv.reconstruction.adaptive import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 from torchpiv.reconstruction.loop import Loop, Reconstruction
-from torchpiv.reconstruction.published import PublishedLoop
-from torchpiv.reconstruction.self_calibration import self_calibrate
+from torchpiv.reconstruction.paper.ipr import PublishedLoop
+from torchpiv.reconstruction.paper.tomographic import TomographicLoop
+from torchpiv.reconstruction.self_calibration.correction import self_calibrate
 from torchpiv.reconstruction.settings import AdaptiveSettings, IPRSettings, MARTSettings
-from torchpiv.reconstruction.tomographic import TomographicLoop
 
 ParticleSettings = AdaptiveSettings | IPRSettings | MARTSettings
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchpiv.errors import InputError
-from torchpiv.io.images import find_images
+from torchpiv.io.images.files import find_images
 from torchpiv.io.paths import locate, places
 from torchpiv.io.projects.base import Project
 from torchpiv.io.text import read_text

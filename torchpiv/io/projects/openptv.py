@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from torchpiv.errors import InputError
-from torchpiv.io.images import is_image
-from torchpiv.io.openptv_settings import read_par, read_settings, settings_files
+from torchpiv.io.cameras.openptv_settings import read_par, read_settings, settings_files
+from torchpiv.io.images.files import is_image
 from torchpiv.io.paths import locate, places
 from torchpiv.io.projects.base import Project
 from torchpiv.io.yaml_files import Document

@@ -1,0 +1,5 @@
+"""The command line: arguments and messages. Heavy imports wait until a command runs."""
+
+from torchpiv.cli.main import main, script
+
+__all__ = ["main", "script"]

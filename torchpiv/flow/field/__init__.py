@@ -1,0 +1,1 @@
+"""A velocity field from pairs: its prior, its fit and its uncertainty."""

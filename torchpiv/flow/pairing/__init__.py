@@ -1,0 +1,1 @@
+"""The default flow: which particle went where."""

@@ -1,0 +1,140 @@
+"""The default flow: from particles, through pairs, to a field with its uncertainty."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import FlowField, Pairs, Volume
+from torchpiv.core.events import Callback
+from torchpiv.core.field import resample
+from torchpiv.errors import InputError, doubt
+from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.flow.field.fitting import fit_displacements
+from torchpiv.flow.field.kriging import krige
+from torchpiv.flow.field.likelihood import PriorSearch, others, subsample
+from torchpiv.flow.field.prior import Prior
+from torchpiv.flow.pairing.matching import grow_pairs, liveliness
+from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
+from torchpiv.flow.variational.settings import PairSettings
+from torchpiv.neighbors import nearest
+from torchpiv.neighbors.cells import spatial_order, typical_spacing
+
+_NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
+_OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
+_LOCAL = 12  # pairs that give the standard deviation at a node
+_MIN_NODES = 40  # along the longest edge
+
+
+class Matcher:
+    """Pairs the particles of two frames, again whenever they change, and fits the field.
+
+    `guess`, if set, holds positions (M, 3) in the first frame and the steps expected of them. After a
+    pairing, `tracks` holds the second frame's paired particles, as indices, and the steps that brought them.
+    """
+
+    def __init__(self, settings: PairSettings, callback: Callback) -> None:
+        self.settings, self.callback = settings, callback
+        self.search = PriorSearch(settings.compressibility, settings.smoothing_length, settings.displacement_noise)
+        self.prior: Prior | None = None
+        self.guess: tuple[Tensor, Tensor] | None = None
+
+    def match(self, first: Tensor, second: Tensor, patience: float = 5e-4) -> Pairs:
+        """Pair positions `first` (N, 3) and `second`."""
+        order = spatial_order(first)
+        first, second = first.detach().double()[order], second.detach().double()
+        reach = self.settings.max_displacement or math.inf
+        seeds = carried_pairs(first, second, *self.guess) if self.guess else None
+        seeds = seed_pairs(first, second, reach) if seeds is None else seeds
+        pairs, self.surprise, self.prior = grow_pairs(first, second, seeds, self.search, reach, self.callback, patience)
+        self.pairs = Pairs(order[pairs.first], pairs.second, pairs.positions, pairs.displacements)
+        self.counts, self.tracks = (len(first), len(second)), (pairs.second, pairs.displacements)
+        return self.pairs
+
+    def distrust(self, pairs: Tensor) -> None:
+        """Count the `pairs` (M,) that are True as outliers."""
+        self.surprise = self.surprise.masked_fill(pairs, _OUTLIER)
+
+    def renumber(self, first: Tensor, second: Tensor) -> None:
+        """Give the pairs' particles new indices (M,), and drop the pairs that get a negative one."""
+        kept = (first >= 0) & (second >= 0)
+        self.pairs, self.surprise = replace(self.pairs, first=first, second=second)[kept], self.surprise[kept]
+
+    def fit(self, volume: Volume, dt: float) -> FlowEstimate:
+        """The field over `volume` that the last pairs imply."""
+        pairs, settings = self.pairs, self.settings
+        spacing = typical_spacing(pairs.positions) or float((volume.size.prod() / max(*self.counts, 1)) ** (1 / 3))
+        mean_spacing = float((volume.size.prod() / max(len(pairs), 1)) ** (1 / 3))
+        automatic = min(max(spacing, mean_spacing / 2) / _NODES_PER_SPACING, float(volume.size.max()) / _MIN_NODES)
+        step = settings.grid_spacing or automatic
+        shape = volume.grid_shape(step)
+        if self.prior is None:
+            doubt(
+                "no particles could be paired, so no velocity was measured: the frames are "
+                "unrelated, the motion is over about 8 particle spacings, or there are too few particles"
+            )
+            zero = volume.size.new_zeros((*shape, 3), dtype=torch.float32)
+            field = FlowField(zero, volume, dt, 0.5, zero + 8 * spacing / dt, zero[..., 0] > 0)
+            return FlowEstimate(field, pairs, estimated={"grid_spacing": step})
+        if settings.smoothing_length and settings.smoothing_length < spacing / 6:
+            raise InputError(
+                f"smoothing_length {settings.smoothing_length:g} is far below what pairs {spacing:.3g} "
+                f"apart resolve; use at least {spacing / 6:.3g}"
+            )
+        share = len(pairs) / max(min(self.counts), 1)
+        if share < 0.5:
+            doubt(
+                f"only {share:.0%} of the particles found a partner: many are ghosts, or the motion is too "
+                "irregular for this time step; trust the field only where `support` is set"
+            )
+        sound = pairs[self.surprise < _OUTLIER]
+        sound = sound if len(sound) > 0.8 * len(pairs) else pairs
+        prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
+        nodes = volume.nodes(shape).view(-1, 3)
+        steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
+        std, support = _uncertainty(prior, sound, volume, shape, spacing)
+        error, surer = _cross_validate(prior, pairs)
+        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std * (surer / dt), support)
+        estimated: dict[str, float | list[float]] = {
+            "grid_spacing": step,
+            "pair_spacing": spacing,
+            "paired_share": share,
+            "max_displacement": float(pairs.displacements.norm(dim=1).max()),
+            "smoothing_length": prior.length,
+            "layer_std": [math.sqrt(variance) for variance in prior.variances],
+            "displacement_noise": [math.sqrt(variance) for variance in prior.noise],
+        }
+        return FlowEstimate(field, pairs, error / dt, estimated)
+
+
+def _uncertainty(
+    prior: Prior, pairs: Pairs, volume: Volume, shape: tuple[int, ...], spacing: float
+) -> tuple[Tensor, Tensor]:
+    """Standard deviations (*shape, 3) and support (*shape), solved at every other node."""
+    coarse = tuple(count // 2 + 1 for count in shape)
+    nodes = volume.nodes(coarse).view(-1, 3)
+    values = pairs.displacements - pairs.displacements.mean(0)
+    parts = []
+    for chunk in nodes.split(1 << 17):
+        neighbours, distances = nearest(chunk, pairs.positions, _LOCAL)
+        local = krige(prior, chunk, neighbours, pairs.positions, values)
+        variance = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) * liveliness(local)[:, None]
+        parts.append(torch.cat([variance.sqrt(), distances[:, :1] / spacing], 1).float())
+    fine = resample(torch.cat(parts).T.reshape(4, *coarse), shape)
+    return fine[:3].movedim(0, 3), fine[3] < 1.5
+
+
+def _cross_validate(prior: Prior, pairs: Pairs) -> tuple[float, float]:
+    """The mean error of pairs predicted from the others, and the factor on a local standard deviation.
+
+    The field draws on all pairs, so it is surer than the few nearest alone would be.
+    """
+    held = subsample(len(pairs), 2000, pairs.positions.device)
+    values = pairs.displacements - pairs.displacements.mean(0)
+    neighbours = others(pairs.positions[held], held, pairs.positions, 4 * _LOCAL)
+    many, few = (
+        krige(prior, pairs.positions[held], n, pairs.positions, values) for n in (neighbours, neighbours[:, :_LOCAL])
+    )
+    wide, local = (found.covariance.diagonal(dim1=1, dim2=2).sum(1) for found in (many, few))
+    return float((many.mean - values[held]).norm(dim=1).mean()), float((wide / local).median().clamp(0.25, 1).sqrt())

@@ -1,0 +1,99 @@
+"""The paper's flow from sparse descriptors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchpiv.core import Callback, FlowField, Particles, Volume
+from torchpiv.core.checks import as_float
+from torchpiv.core.field import interpolate
+from torchpiv.errors import InputError, doubt
+from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.flow.variational.costs import LinearCost
+from torchpiv.flow.variational.data_term import DescriptorCost
+from torchpiv.flow.variational.descriptor import Descriptor
+from torchpiv.flow.variational.learned import LearnedSimilarity
+from torchpiv.flow.variational.pyramid import Level, Linearize, coarse_to_fine, voxel_for
+from torchpiv.flow.variational.settings import DescriptorSettings
+from torchpiv.flow.variational.similarity import NCC, SSD
+from torchpiv.neighbors import nearest, radius_sum
+from torchpiv.neighbors.cells import typical_spacing
+
+_LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
+_PROBE = 0.5  # voxels between the centre and each of the six points
+_SIX_POINT_WEIGHT = 0.25  # differences take in the descriptor's jumps, which make them far steeper
+
+
+def _data_term(settings: DescriptorSettings) -> tuple[DescriptorCost, float | Tensor]:
+    """The cost, and lambda."""
+    layout, similarity = settings.descriptor, settings.similarity
+    if isinstance(layout, list):
+        layout = Descriptor(as_float(layout))
+    descriptor = getattr(Descriptor, layout)() if isinstance(layout, str) else layout
+    if not isinstance(descriptor, Descriptor):
+        raise InputError(f"descriptor must be a name, vertices or a Descriptor, not a {type(descriptor).__name__}")
+    if similarity == "learned" and layout != "layered":
+        raise InputError('the learned similarity was trained on the "layered" descriptor, and needs it')
+    named: dict[str, Callable[[], nn.Module]] = {"ssd": SSD, "ncc": NCC, "learned": LearnedSimilarity.load}
+    module = named[similarity]() if isinstance(similarity, str) else similarity
+    weight = settings.weight * getattr(module, "strength", 1.0)
+    return DescriptorCost(descriptor, module), weight * (
+        _SIX_POINT_WEIGHT if settings.linearization == "six-point" else 1
+    )
+
+
+def check_landing(field: FlowField, first: Particles, second: Particles) -> float:
+    """How near a quarter of the carried particles land to one of the next frame; warns if it is near chance."""
+    miss = float(nearest(field.carry(first.positions), second.positions, 1)[1].quantile(0.25))
+    if miss > 0.15 * typical_spacing(second.positions):  # by chance it is 0.41 spacings
+        doubt(
+            "the flow does not carry the first frame's particles onto the second's: the frames are unrelated, "
+            "many particles are ghosts, or the motion is too large for the pyramid (use the default method)"
+        )
+    return miss
+
+
+def descriptor_flow(
+    first: Particles, second: Particles, volume: Volume, dt: float, settings: DescriptorSettings, callback: Callback
+) -> FlowEstimate:
+    """The flow from `first` to `second`, anchored at the start of the displacement.
+
+    Each warp moves the first frame's particles along the current flow and compares their descriptor at
+    `x + v` with the second frame's at `x + v + dv`, linearised in dv.
+    """
+    voxel, (data, weight) = voxel_for(settings, first, second), _data_term(settings)
+    data.to(first.positions.device)
+    record = settings.differentiable and torch.is_grad_enabled()
+    # A module of the user's decides the precision; otherwise float32 is enough in a centred box.
+    dtype = next(data.parameters(), first.positions if settings.differentiable else first.positions.float()).dtype
+    box = Volume(-volume.size / 2, volume.size / 2)
+
+    def at_level(level: Level) -> Linearize:
+        nodes = box.nodes(level.shape).to(dtype)
+        probe = _PROBE * level.scale if settings.linearization == "six-point" else 0.0
+
+        def linearize(v: Tensor, done: float) -> tuple[LinearCost, float]:
+            steps = (v * level.cell).movedim(0, 3)
+            warped = Particles(a.positions + interpolate(steps, box, a.positions), a.intensities)
+            costs, gradients = data.linearize((nodes + steps).view(-1, 3), warped, b, level.scale, probe)
+            slope = gradients.T.reshape(3, *level.shape).contiguous() * (weight * level.cell)
+            limit = settings.max_step / settings.grid_step * _LAST_STEP**done
+            return LinearCost(slope, v.clone(), limit), float(costs.detach().mean())
+
+        return linearize
+
+    with torch.set_grad_enabled(record):
+        a, b = (
+            Particles(
+                (frame.positions - volume.centre).to(dtype), (frame.intensities / frame.intensities.mean()).to(dtype)
+            )
+            for frame in (first, second)
+        )
+        steps, multiplier = coarse_to_fine(at_level, box, voxel, settings, callback, dtype, record)
+    with torch.no_grad():
+        nodes, ones = box.nodes(steps.shape[:3]).to(dtype), torch.ones_like(a.positions[:, :1])
+        counts = radius_sum(nodes.view(-1, 3), a.positions, ones, data.descriptor.radius * voxel)
+    field = FlowField(steps / dt, volume, dt, anchor=0.0, support=counts.view(steps.shape[:3]) > 0)
+    estimated: dict[str, float | list[float]] = {"voxel": voxel, "landing_miss": check_landing(field, first, second)}
+    return FlowEstimate(field, estimated=estimated, multiplier=multiplier)

@@ -1,0 +1,113 @@
+"""Calibration files, recognised from their content."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from torchpiv.cameras import Camera, CameraFit, fit_camera
+from torchpiv.cameras.fitting import question
+from torchpiv.errors import InputError
+from torchpiv.io.cameras import formats
+from torchpiv.io.cameras.own_format import parse_camera
+from torchpiv.io.cameras.targets import read_targets
+from torchpiv.io.lines import Lines
+from torchpiv.io.text import read_text
+
+_BY_FIRST_LINE = {
+    "pinhole": formats.openlpt_pinhole,
+    "pinplate": formats.openlpt_pinhole,
+    "polynomial": formats.openlpt_polynomial,
+    "tsai": formats.myptv_tsai,
+    "extendedzolof": formats.myptv_soloff,
+    "extendedsoloff": formats.myptv_soloff,
+}
+_IN_MILLIMETRES = (formats.openlpt_pinhole, formats.openlpt_polynomial, formats.openptv)
+
+
+class UnknownFormatError(InputError):
+    """A file is of none of the formats, as opposed to a faulty one of them."""
+
+
+class Calibration(NamedTuple):
+    """The cameras of one file, and the unit of length that its format implies, if any."""
+
+    cameras: list[Camera]
+    unit: str = ""
+
+
+def _parse(text: str, path: Path) -> Calibration | None:
+    if text.lstrip().startswith("{"):
+        return Calibration([parse_camera(text)])
+    lines = Lines(text)
+    reader: Callable[[Lines, Path], Camera] | None = _BY_FIRST_LINE.get(lines.first.split(" ")[0])
+    if reader is None:
+        while lines.rest and re.search(r"[a-df-z]", lines.first.replace("nan", "").replace("inf", "")):
+            lines.text("a title")
+        widths = [len(Lines.cells(line)) for _, line in lines.rest]
+        if widths == [3, 3, 3, 3, 3, 2, 1, 3] or (path.suffix.lower() == ".ori" and widths[:1] == [3]):
+            reader = formats.openptv
+        elif widths == [1] * 19:
+            reader = formats.proptv_soloff
+        elif len(widths) == 3:
+            reader = formats.matrix
+        elif len(widths) > 3 and widths[0] >= 5:
+            return None
+        elif len(widths) > 19 and re.fullmatch(r"[1-9]\d?", lines.first) and max(widths[:10]) <= 2:
+            return Calibration(formats.openlpt_rig(lines), "mm")
+        else:
+            raise UnknownFormatError(
+                "its format is not recognised, or it is cut short; give a 3 x 4 matrix, target points, or a "
+                "calibration of OpenLPT, OpenPTV, MyPTV, proPTV or torchpiv"
+            )
+    return Calibration([reader(lines, path)], "mm" if reader in _IN_MILLIMETRES else "")
+
+
+def read_models(path: Path) -> Calibration | None:
+    """All cameras that a file describes; None for a table, which may hold target points."""
+    text = read_text(path)
+    try:
+        return _parse(text, path)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from error
+
+
+def _chosen(path: Path, count: int, view: int | None) -> slice:
+    """Which of a file's `count` cameras `view` means. A file of one camera ignores it."""
+    if view is None or count == 1:
+        return slice(None)
+    if not 0 <= view < count:
+        raise InputError(f"{path}: holds {count} cameras, so there is no camera {view + 1}; set `view`")
+    return slice(view, view + 1)
+
+
+def fit_targets(path: Path, model: str | None = None, view: int | None = None) -> list[CameraFit]:
+    """Fit every camera in a file of target points or, if it has several, the one at position `view`."""
+    points, pixels = read_targets(path)
+    pixels = pixels[_chosen(path, len(pixels), view)]
+    try:
+        fits = [fit_camera(points, seen, model) for seen in pixels]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    for fit in fits:
+        question(fit, path)
+    return fits
+
+
+def read_view(path: Path, view: int | None = None) -> tuple[Camera, str]:
+    """As `read_camera`, with the unit of length that the format implies, or an empty one."""
+    if found := read_models(path):
+        cameras, unit = found.cameras[_chosen(path, len(found.cameras), view)], found.unit
+    else:
+        cameras, unit = [fit.camera for fit in fit_targets(path, view=view)], ""
+    if len(cameras) > 1:
+        raise InputError(f"{path}: holds {len(cameras)} cameras; say which with `view`")
+    return cameras[0], unit
+
+
+def read_camera(path: Path | str, view: int | None = None) -> Camera:
+    """The camera that a calibration file describes, or that fits its target points.
+
+    `view`, from 0, chooses the camera in a file of several.
+    """
+    return read_view(Path(path), view)[0]

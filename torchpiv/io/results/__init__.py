@@ -1,0 +1,1 @@
+"""The files that hold particles, pairs, fields and intensity volumes."""

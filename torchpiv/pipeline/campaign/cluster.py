@@ -1,0 +1,159 @@
+"""Tasks on Dask distributed. Nothing else imports it."""
+
+import logging
+import threading
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import pairwise
+from time import monotonic
+from typing import Any
+
+import torch
+
+from torchpiv.core import Callback
+from torchpiv.errors import InputError
+from torchpiv.pipeline.campaign.tasks import Outcome, Task
+from torchpiv.pipeline.campaign.worker import ignore_interrupts, work
+from torchpiv.pipeline.recording import Recording
+from torchpiv.version import __version__
+
+_POLL = 0.5  # seconds between looks for workers that have joined
+_LONELY = 30.0  # seconds without a worker, after which the user is told
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """A client of the `scheduler`, or of that many new `workers`, which listen on loopback only."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError as error:
+        raise InputError('Dask is missing; in the torchpiv checkout, run pip install ".[dask]"') from error
+    with ExitStack() as stack:
+        chatter = logging.getLogger("distributed")  # it logs tracebacks for failures that are reported here
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
+        address: Any = scheduler
+        if workers:
+            address = stack.enter_context(
+                LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=max(1, torch.get_num_threads() // workers),
+                    processes=True,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,  # Dask would pause a worker for memory that it cannot spill
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = stack.enter_context(Client(address, set_as_default=False))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {scheduler} ({error}); start one, or use --workers"
+            ) from error
+        if workers:
+            client.run(ignore_interrupts)
+        yield client
+
+
+def next_task(waiting: Sequence[int], last: int | None, running: Sequence[int]) -> int:
+    """Which of the ascending `waiting` tasks a worker takes after its `last`, while others are `running`.
+
+    It stays with its stretch of the sequence, where each pair starts from the one before. Failing that it
+    takes a stretch that no one is heading for, or the second half of the longest.
+    """
+    if last is not None and last + 1 in waiting:
+        return last + 1
+    breaks = [0, *(i for i in range(1, len(waiting)) if waiting[i] > waiting[i - 1] + 1), len(waiting)]
+    stretches = [waiting[start:stop] for start, stop in pairwise(breaks)]
+    free = next((stretch for stretch in stretches if stretch[0] - 1 not in running), None)
+    longest = max(stretches, key=len)
+    return free[0] if free else longest[len(longest) // 2]
+
+
+def _pack(recording: Recording) -> bytes:
+    """The job for `worker.work`. Paths become absolute, as a worker has a working folder of its own."""
+    import cloudpickle
+
+    sources = [
+        replace(s, frames=[(file.absolute(), page) for file, page in s.frames], mask=s.mask and s.mask.absolute())
+        for s in recording.experiment.sources
+    ]
+    job = replace(recording.experiment, sources=sources), recording.settings, recording.device, recording.setup
+    return f"{__version__}\n".encode() + cloudpickle.dumps(job)
+
+
+def distribute(
+    client: Any,
+    recording: Recording,
+    todo: Sequence[tuple[int, ...]],
+    make: Callable[[tuple[int, ...]], Task],
+    ready: Callable[[], bool],
+    callback: Callback,
+) -> Iterator[Outcome]:
+    """The outcomes of `todo` as they finish, from one task at a time on each worker.
+
+    Workers may come and go. Until `ready()`, only one task runs, as its grid is to be that of all.
+    """
+    from distributed import KilledWorker
+
+    job = client.submit(bytes, _pack(recording), key=f"job-{uuid.uuid4().hex}")  # unlike scattered data, never lost
+    waiting, last, seen = list(range(len(todo))), dict[str, int](), monotonic()
+    news = threading.Event()
+    running: dict[Any, tuple[str, int, Task]] = {}
+    try:
+        while waiting or running:
+            threads = client.nthreads()
+            hosts = Counter(address.rpartition(":")[0] for address in threads)
+            busy = {address for address, _, _ in running.values()}
+            idle = [address for address in threads if address not in busy]
+            for address in sorted(idle, key=lambda address: address not in last):
+                if waiting and len(running) < len(threads) and (ready() or not running):
+                    index = last[address] = next_task(waiting, last.get(address), [i for _, i, _ in running.values()])
+                    waiting.remove(index)
+                    task, share = make(todo[index]), hosts[address.rpartition(":")[0]]
+                    options = {"key": task.staging.name, "workers": [address], "allow_other_workers": True}
+                    future = client.submit(work, job, task, threads[address], share, **options)
+                    future.add_done_callback(lambda _: news.set())
+                    running[future] = address, index, task
+            if threads:
+                seen = monotonic()
+            elif monotonic() - seen > _LONELY:
+                logging.getLogger("torchpiv").warning("torchpiv: the scheduler has no workers; waiting for some")
+                seen = float("inf")
+            news.wait(_POLL)
+            news.clear()
+            for future in [future for future in running if future.done()]:
+                task = running.pop(future)[2]
+                try:
+                    outcome, events = future.result()
+                except KilledWorker:
+                    outcome, events = (
+                        Outcome(task, failure="every worker that tried it died; give them more memory"),
+                        [],
+                    )
+                for event in events:
+                    callback(event)
+                yield outcome
+    except _lost() as error:
+        raise InputError(f"the Dask scheduler was lost ({error!r}); run again to resume") from error
+    except (ImportError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "deserialization" not in str(error):
+            raise
+        raise InputError(
+            "the scheduler or a worker cannot load the job; start them from an environment with the same "
+            f"torchpiv and Dask as this one ({str(error).partition('. ')[0]})"
+        ) from error
+
+
+def _lost() -> tuple[type[BaseException], ...]:
+    """What Dask raises once its scheduler is gone."""
+    from concurrent.futures import CancelledError
+
+    from distributed.client import ClosedClientError
+
+    return OSError, CancelledError, ClosedClientError

@@ -1,0 +1,158 @@
+"""One frame or pair, from its images to files that wait to be taken into the results."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+from zipfile import BadZipFile
+
+import numpy as np
+import torch
+
+from torchpiv.core import Callback
+from torchpiv.errors import InputError, QualityWarning
+from torchpiv.flow import FlowEstimate
+from torchpiv.io import write_flow, write_pairs, write_particles
+from torchpiv.io.atomic import WriteError, atomic
+from torchpiv.pipeline.campaign.timing import Stopwatch
+from torchpiv.pipeline.sequence import Handover, PairSolver
+from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction.lit import lit_by_particles
+from torchpiv.report.page import Report
+from torchpiv.version import __version__
+
+
+class Task(NamedTuple):
+    """One unit of work.
+
+    Attributes:
+        frames: One frame, or a pair.
+        staging: The folder for its files.
+        handover: The file that the pair before may have left.
+        grid_spacing: That of the run's other fields, if there are any yet.
+        pictures: Whether the report still needs them.
+    """
+
+    frames: tuple[int, ...]
+    staging: Path
+    handover: Path
+    grid_spacing: float | None
+    pictures: bool
+
+
+def handover_name(frame: int) -> str:
+    """The file name of a frame's handover. Another release has other contents, and starts afresh."""
+    return f"handover_{frame:04d}_{__version__}.npz"
+
+
+@dataclass
+class Outcome:
+    """What a task adds to the summary and the report, or its `failure`. Its files are in `task.staging`."""
+
+    task: Task
+    frames: dict[str, dict[str, Any]] = field(default_factory=dict)
+    pairs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    marks: dict[int, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    report: Report = field(default_factory=lambda: Report(""))
+    failure: str = ""
+
+    def add_particles(self, frame: int, found: Reconstruction) -> None:
+        """Write one frame's particles."""
+        write_particles(self.task.staging / f"particles_{frame:04d}.csv", found.particles)
+        if self.task.pictures:
+            self.report.show_frame(frame, found)
+        exposure, lit = found.exposure, lit_by_particles(found.particles.positions)
+        self.frames[f"{frame:04d}"] = {
+            "particles": len(found.particles),
+            "particles_per_pixel": len(found.particles) / float(exposure.pixels.double().mean()),
+            "rounds": found.rounds,
+            "modelled": found.modelled,
+            "unexplained": found.unexplained,
+            "chance": found.chance,
+            "lit_region": lit and [lit.min.tolist(), lit.max.tolist()],
+            "blob_width": found.widths.tolist(),
+            "intensity_scale": exposure.scales.tolist(),
+            "noise": (exposure.noise * exposure.scales).tolist(),
+            "background": exposure.backgrounds.tolist(),
+            "dark": list(exposure.dark),
+            "hot_pixels": list(exposure.hot_pixels),
+        }
+
+    def add_flow(self, frames: tuple[int, int], flow: FlowEstimate, settings: Mapping[str, object]) -> None:
+        """Write one pair's field, and its pairs if the method has any. A field that rests on nothing is left out."""
+        if flow.field.support is not None and not flow.field.support.any():
+            return
+        field, name = flow.field, f"{frames[0]:04d}"
+        if self.task.pictures:
+            self.report.show_flow(frames, field)
+        write_flow(self.task.staging / f"flow_{name}.nc", field, settings, flow.multiplier)
+        entry: dict[str, Any] = {"frames": list(frames), "grid": list(field.shape)}
+        entry["mean_speed"] = float(field.velocity.detach().norm(dim=3).mean())
+        if field.support is not None:
+            entry["supported_share"] = int(field.support.count_nonzero()) / field.support.numel()
+        if flow.pairs is not None:
+            write_pairs(self.task.staging / f"pairs_{name}.csv", flow.pairs, field.dt)
+            entry |= {"pairs": len(flow.pairs), "held_out_error": flow.held_out_error}
+        self.pairs[name] = entry | flow.estimated
+
+
+@contextmanager
+def collecting(notes: list[str]) -> Iterator[None]:
+    """Put the block's quality warnings into `notes` instead of issuing them. If it fails, they are issued."""
+    failed = True
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", QualityWarning)
+            yield
+        failed = False
+    finally:
+        for warning in caught:
+            if issubclass(warning.category, QualityWarning) and not failed:
+                notes.append(str(warning.message))
+            else:
+                warnings.warn(warning.message, stacklevel=3)
+
+
+def _read_handover(path: Path) -> Handover | None:
+    try:
+        with np.load(path) as file:
+            return {name: torch.from_numpy(values) for name, values in file.items()}
+    except (OSError, ValueError, EOFError, BadZipFile):  # without it the pair only takes longer
+        return None
+
+
+def _work(solver: PairSolver, task: Task, outcome: Outcome) -> None:
+    recording = solver.recording
+    if len(task.frames) == 1:
+        outcome.add_particles(task.frames[0], recording.start(task.frames[0]).finish())
+        return
+    first, second = task.frames
+    found, handover = solver(first, second, task.grid_spacing, _read_handover(task.handover))
+    outcome.add_particles(first, found.first)
+    outcome.add_particles(second, found.second)
+    outcome.add_flow(found.frames, found.flow, recording.settings.describe())
+    if handover:
+        arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in handover.items()}
+        with atomic(task.staging / handover_name(second)) as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)
+
+
+def perform(solver: PairSolver, task: Task, callback: Callback) -> Outcome:
+    """Do a task. Unusable input becomes the outcome's failure; a full disk is raised, as it ends the run."""
+    outcome, stopwatch = Outcome(task), Stopwatch(callback)
+    solver.recording.callback = stopwatch
+    with collecting(outcome.warnings):
+        try:
+            _work(solver, task, outcome)
+            outcome.marks = {frame: solver.recording.marks[frame] for frame in task.frames}
+        except WriteError:
+            raise
+        except InputError as error:
+            outcome.failure = str(error)
+    stopwatch.lap("writing")
+    outcome.seconds = dict(stopwatch.seconds)
+    return outcome

@@ -1,0 +1,80 @@
+"""What runs in a Dask worker's process."""
+
+import functools
+import itertools
+import os
+import pickle
+import signal
+import socket
+import tempfile
+import threading
+import warnings
+from pathlib import Path
+
+import torch
+from filelock import BaseFileLock, FileLock, Timeout
+
+from torchpiv.core import Event
+from torchpiv.core.events import ignore
+from torchpiv.errors import InputError, QualityWarning
+from torchpiv.pipeline.campaign.tasks import Outcome, Task, perform
+from torchpiv.pipeline.recording import Recording
+from torchpiv.pipeline.sequence import PairSolver
+from torchpiv.version import __version__
+
+_turn = threading.Lock()  # a task takes all of the worker's threads, and the process's warning filters
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches local workers too, but it is for the run to shut them down."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@functools.cache
+def claim_cache() -> BaseFileLock | None:
+    """Give this process compile caches that no other is using, and that a later one can inherit.
+
+    The lock on them lasts as long as the process.
+    """
+    lock = None
+    try:
+        home = Path(os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        for slot in itertools.count():
+            folder = home / "torchpiv" / f"{socket.gethostname()}-{slot}"
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(folder / ".lock", timeout=0, thread_local=False)
+            try:
+                lock.acquire()
+                break
+            except Timeout:
+                continue
+    except (OSError, RuntimeError):  # no home that can be written or locked
+        folder = Path(tempfile.mkdtemp(prefix="torchpiv-"))
+    for variable, name in (("NUMBA_CACHE_DIR", "numba"), ("KEOPS_CACHE_FOLDER", "keops")):
+        os.environ[variable] = str(folder / name)
+    return lock
+
+
+@functools.lru_cache(maxsize=1)
+def _solver(job: bytes) -> PairSolver:
+    version, _, packed = job.partition(b"\n")
+    if version.decode() != __version__:
+        raise InputError(f"a worker has torchpiv {__version__}, but the run has {version.decode()}; install the same")
+    experiment, settings, device, setup = pickle.loads(packed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QualityWarning)  # the run that sent the job has given them
+        return PairSolver(Recording(experiment, settings, device, ignore, setup))
+
+
+def work(job: bytes, task: Task, threads: int, neighbours: int) -> tuple[Outcome, list[Event]]:
+    """Do a task on at most `threads` threads, leaving their share to the `neighbours` workers on this machine.
+
+    `job` is a line with the version, then the pickled experiment, settings, device and setup. The events come
+    back without their tensors.
+    """
+    events: list[Event] = []
+    with _turn:
+        claim_cache()
+        torch.set_num_threads(max(1, min(threads, (os.cpu_count() or 1) // neighbours)))
+        outcome = perform(_solver(job), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
+    return outcome, events

@@ -1,0 +1,1 @@
+"""The default reconstruction, which sets its own thresholds and learns its blobs."""

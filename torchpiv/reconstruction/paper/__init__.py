@@ -1,0 +1,1 @@
+"""The reconstructions of the paper: IPR as published, and MART."""

@@ -1,0 +1,85 @@
+"""Iterative particle reconstruction as Lasinger, Vogel, Pock and Schindler published it."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchpiv.cameras import Rig
+from torchpiv.core import Particles
+from torchpiv.core.events import Callback
+from torchpiv.imaging.exposure import Exposure
+from torchpiv.imaging.peaks import find_peaks
+from torchpiv.neighbors.cells import spatial_order
+from torchpiv.optim.ipalm import IPALM
+from torchpiv.optim.prox import NonNegativeL0
+from torchpiv.reconstruction.adaptive.twins import merge_twins
+from torchpiv.reconstruction.energy import LocalEnergy
+from torchpiv.reconstruction.loop import Loop, Reconstruction
+from torchpiv.reconstruction.search.proposal import camera_order
+from torchpiv.reconstruction.search.triangulation import MARGIN, triangulate
+from torchpiv.reconstruction.settings import IPRSettings
+
+_AT_REST = 2e-7  # a round's steps end once three in a row change the energy by less than this share of its start
+
+
+class PublishedLoop(Loop):
+    """Candidates from residual peaks, in turn with iPALM on the image energy and its L0 prior."""
+
+    def __init__(
+        self, rig: Rig, exposure: Exposure, settings: IPRSettings, blobs: nn.Module | None, callback: Callback
+    ) -> None:
+        super().__init__(rig, exposure, blobs, callback)
+        self.settings, self.negligible = settings, _AT_REST * float(self.residuals.square().sum())
+        self.lipschitz = [1.0, 1.0]
+
+    def finish(self) -> Reconstruction:
+        """Run all rounds."""
+        settings = self.settings
+        for done in range(self.rounds, settings.rounds):
+            share = done / max(settings.rounds - 1, 1)
+            self._minimize(self._propose((1 - share) * settings.first_tolerance + share * settings.last_tolerance))
+        return self.result(self.particles)
+
+    def _propose(self, tolerance: float) -> Particles:
+        """Every constellation is a candidate; the m that share a reference peak share its intensity."""
+        peaks = find_peaks(self.residuals, (3 * self.exposure.noise).clamp_min(self.settings.threshold))
+        candidates = triangulate(self.rig, [view.pixels for view in peaks], tolerance, camera_order(self.rig, 0))
+        own, cameras = candidates.peaks[:, 0], len(self.rig)
+        return Particles(candidates.positions, peaks[0].heights[own] * cameras / (cameras - 1 + own.bincount()[own]))
+
+    def _minimize(self, new: Particles) -> None:
+        rig, self.proposed = self.rig, len(new)
+        particles = self.particles.joined(new)
+        particles = particles[spatial_order(particles.positions)]
+        voxels = rig.voxel * torch.eye(3, dtype=torch.float64, device=particles.positions.device)
+        local = LocalEnergy(self.energy, particles.positions, voxels)
+        moves = particles.intensities.new_zeros(3, len(particles), requires_grad=True)
+        intensities = particles.intensities.clone().requires_grad_()
+        prior = NonNegativeL0(self.settings.sparsity)
+        groups: list[dict[str, Any]] = [{"params": [moves]}, {"params": [intensities], "prox": prior.prox}]
+        optimizer = IPALM([group | {"lipschitz": start} for group, start in zip(groups, self.lipschitz, strict=True)])
+        energies: list[float] = []
+        for _ in range(self.settings.steps):
+            energies.append(float(optimizer.step(partial(local, moves, intensities))))
+            if len(energies) > 3 and max(energies[-4:]) - min(energies[-4:]) < 3 * self.negligible:
+                break
+            if intensities.count_nonzero() < 0.9 * len(intensities):  # the prior has discarded them
+                alive = intensities.nonzero()[:, 0]
+                local.keep(alive)
+                moves, intensities = optimizer.keep(alive)
+
+        positions = local.positions(moves)
+        kept = (intensities > 0) & rig.volume.grown(2 * MARGIN * rig.voxel).contains(positions)
+        # Two particles on one spot cost eta more than one, but no gradient step can join them.
+        self.particles = merge_twins(Particles(positions[kept], intensities.detach()[kept]), rig.voxel)
+        self.lipschitz = [group["lipschitz"] for group in optimizer.param_groups]
+        self.end_round(
+            self.settings.rounds,
+            steps=len(energies),
+            energy=energies[-1] + float(prior(intensities.detach())),
+            backtracks=sum(group["backtracks"] for group in optimizer.param_groups),
+            position_step=1 / self.lipschitz[0],
+            intensity_step=1 / self.lipschitz[1],
+        )

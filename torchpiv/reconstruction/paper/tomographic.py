@@ -1,0 +1,38 @@
+"""MART as a reconstruction method: a volume, and the particles that are its peaks."""
+
+from dataclasses import replace
+
+from torch import nn
+
+from torchpiv.cameras import Rig
+from torchpiv.core import Callback, Particles
+from torchpiv.imaging.exposure import Exposure
+from torchpiv.reconstruction.loop import Loop, Reconstruction
+from torchpiv.reconstruction.paper.mart import reconstruct_volume, volume_peaks
+from torchpiv.reconstruction.settings import MARTSettings
+
+
+class TomographicLoop(Loop):
+    """Reconstructs the volume once, and keeps it for a dense flow."""
+
+    def __init__(
+        self, rig: Rig, exposure: Exposure, settings: MARTSettings, blobs: nn.Module | None, callback: Callback
+    ) -> None:
+        super().__init__(rig, exposure, blobs, callback)
+        self.settings = settings
+        self._result: Reconstruction | None = None
+
+    def finish(self) -> Reconstruction:
+        """Run MART and extract the peaks."""
+        if self._result is None:
+            voxels = reconstruct_volume(self.rig, self.exposure, self.settings, self.callback)
+            some = voxels[:: 1 + len(voxels) // 64]
+            typical = float(some.pow(4).sum() / some.pow(3).sum().clamp_min(1e-30))  # near a true particle's peak
+            peaks = volume_peaks(voxels, self.rig.volume, self.settings.threshold * typical)
+            # A peak's height is in the volume's units; one factor fits them all to the images.
+            model = self.residuals - self.energy.residuals(peaks.positions, peaks.intensities)
+            factor = (model * self.residuals).sum() / model.square().sum().clamp_min(1e-30)
+            self.particles = Particles(peaks.positions, peaks.intensities * factor)
+            self.end_round(1)
+            self._result = replace(self.result(self.particles), voxels=voxels)
+        return self._result

@@ -1,0 +1,1 @@
+"""Where the peaks of several views meet."""

@@ -1,0 +1,1 @@
+"""Correcting the cameras from the particle images themselves."""

@@ -1,0 +1,84 @@
+"""Joint refinement: each frame proposes to the other what it has found, and ghosts find no partner."""
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Event
+from torchpiv.flow.pairing.matcher import Matcher
+from torchpiv.flow.pairing.matching import predict
+from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
+from torchpiv.reconstruction.cloud import Cloud
+from torchpiv.reconstruction.loop import Reconstruction
+
+_ALONE = 7  # rounds before the frames first consult each other
+_BETWEEN = 1  # rounds of plain triangulation after each exchange
+_MAX_CYCLES = 25
+_SUSPECT = 0.5  # the share of the unpaired that chance must account for, for all of them to be left out
+
+
+def _lonely(count: int, paired: Tensor) -> Tensor:
+    return torch.ones(count, dtype=torch.bool, device=paired.device).scatter(0, paired, False)
+
+
+def _orphans(matcher: Matcher, loop: AdaptiveLoop, side: int) -> tuple[Tensor, Cloud]:
+    """The unpaired of frame `side` whose partner should be in view: their indices, and that partner."""
+    assert matcher.prior is not None
+    pairs, particles, sign = matcher.pairs, loop.particles, 1 - 2 * side
+    index = _lonely(len(particles), pairs.second if side else pairs.first).nonzero()[:, 0]
+    steps, covariance = predict(matcher.prior, pairs, particles.positions[index], sign / 2)
+    landings = particles.positions[index] + sign * steps
+    slack = 3 * covariance.diagonal(dim1=1, dim2=2).sqrt()
+    volume = loop.rig.volume
+    inside = volume.contains(landings - slack) & volume.contains(landings + slack)
+    return index[inside], particles[index].changed(positions=landings)[inside]
+
+
+def refine_jointly(
+    first: AdaptiveLoop, second: AdaptiveLoop, matcher: Matcher
+) -> tuple[Reconstruction, Reconstruction]:
+    """Reconstruct both frames with each other's help, and leave their pairs in `matcher`.
+
+    The results leave out the particles that the pairing exposes as ghosts.
+    """
+    loops = first, second
+    for loop in loops:
+        loop.run(_ALONE - loop.rounds)
+    best, idle = 0, 0
+    for cycle in range(1, _MAX_CYCLES + 1):
+        if all(loop.converged or loop.exhausted for loop in loops):
+            break
+        pairs = matcher.match(first.particles.positions, second.particles.positions, patience=0.03)
+        matcher.callback(Event("joint", cycle, None, {"pairs": len(pairs)}))
+        gain = 1.003 + max(loop.chance for loop in loops if loop.varied) if first.varied else 1.003
+        best, idle = max(best, len(pairs)), 0 if len(pairs) > gain * best else idle + 1
+        if matcher.prior is None or idle == 2:
+            break
+        unpaired = [_orphans(matcher, loop, side) for side, loop in enumerate(loops)]
+        for loop, (own, _), (_, offered) in zip(loops, unpaired, reversed(unpaired), strict=True):
+            if not (loop.converged or loop.exhausted):
+                loop.consider(offered, doubted=own)
+                loop.run(_BETWEEN)
+    for loop in loops:
+        loop.run(loop.settings.rounds)
+
+    matcher.match(first.particles.positions, second.particles.positions)
+    results, renumbered, counts = [], [], []
+    for side, loop in enumerate(loops):
+        paired = matcher.pairs.second if side else matcher.pairs.first
+        keep, chance = loop.credible()
+        if not (loop.varied or loop.converged) and len(paired) < (1 - loop.chance) * len(keep):
+            keep[paired] = True  # enough are unpaired to account for all ghosts, so a partner is the better witness
+        counts.append(int(keep.sum()))
+        if matcher.prior is not None and keep[paired].sum() > 0.5 * counts[-1]:
+            orphans, intensities = _orphans(matcher, loop, side)[0], loop.particles.intensities
+            # Explained images with few chance matches vouch for all but the faintest; elsewhere only a partner can.
+            if loop.converged and chance * counts[-1] <= _SUSPECT * len(orphans):
+                orphans = orphans[intensities[orphans] < intensities[paired].kthvalue(1 + len(paired) // 200).values]
+            keep[orphans] = False
+        keep &= loop.rig.volume.contains(loop.particles.positions)
+        matcher.distrust(loop.loose()[paired])
+        results.append(loop.report(keep, chance))
+        renumbered.append(torch.where(keep, keep.cumsum(0) - 1, -1)[paired])
+    matcher.renumber(*renumbered)
+    matcher.counts = counts[0], counts[1]
+    return results[0], results[1]
