@@ -246,7 +246,7 @@ class AdaptiveLoop(Loop):
 
     def _merged(self, cloud: Cloud) -> Cloud:
         """Particles that share their blobs in all views are one. So are decoys, among themselves."""
-        reach = self.width * (0.85 + 0.5 * self.level + self.varied) * (2 / 3) ** 0.5
+        reach = self.width * (0.85 + 0.5 * self.level + self.varied * self.progress.variety.misshapen) * (2 / 3) ** 0.5
         kinds, progress = (cloud[~cloud.decoy], cloud[cloud.decoy]), self.progress
         if self.varied:  # once streaks are merged they no longer show, so their length is remembered
             found = twin_distance(kinds[0].positions @ self.frame, _LONGEST * self.width)

@@ -29,6 +29,11 @@ class Variety(NamedTuple):
     shape: float = 0.0
     shift: float = 0.0
 
+    @property
+    def misshapen(self) -> float:
+        """From 0 if blobs differ in brightness at most, to 1 once their shapes differ notably."""
+        return min(max(max(self.size, self.shape) / _LEAST.size - 1, 0.0), 1.0)
+
     def notable(self, chance: float) -> bool:
         """Whether it is worth giving particles looks of their own, when a share `chance` of them are ghosts."""
         return any(v > 2 * least + chance * ghost for v, least, ghost in zip(self, _LEAST, _OF_GHOSTS, strict=False))
