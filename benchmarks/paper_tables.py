@@ -21,7 +21,6 @@ from torchpiv.core.events import ignore
 from torchpiv.flow import DenseSettings, DescriptorSettings, volume_flow
 from torchpiv.imaging import prepare
 from torchpiv.reconstruction import IPRSettings, MARTSettings
-from torchpiv.reconstruction.methods import start_loop
 from torchpiv.synthetic import Scene, Turbulence, endpoint_error, make_scene, score_particles
 
 FULL, SMALL = (1024, 512, 352), (192, 128, 352)
@@ -52,7 +51,7 @@ def reconstruct(scene: Scene, source: str, folder: Path) -> dict[str, float]:
     rig = Rig(scene.cameras, scene.volume, [image.shape for image in scene.images[0]], voxel=1)
     for frame in (1, 0):
         settings = MARTSettings() if source == "MART" else IPRSettings()
-        found = start_loop(rig, prepare(scene.images[frame]), settings, None, ignore).finish()
+        found = settings.start(rig, prepare(scene.images[frame]), None, ignore).finish()
         write_particles(folder / f"{source}{frame}.csv", found.particles)
         if found.voxels is not None:
             np.save(folder / f"{source}{frame}.npy", found.voxels.half())

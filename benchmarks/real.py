@@ -76,7 +76,7 @@ def depths(out: Path, loop: AdaptiveLoop) -> None:
             int(((v > low) & (v <= high)).sum())
             for v in (z, loop.particles.positions[:, 2], loop.decoys.positions[:, 2])
         )
-        print(f"  z {low} to {high}: {pairs / len(z):.1%} of pairs; chance {loop.progress.stride * false} of {real}")
+        print(f"  z {low} to {high}: {pairs / len(z):.1%} of pairs; chance {loop.state.stride * false} of {real}")
 
 
 def explained(loop: AdaptiveLoop, keep: torch.Tensor) -> float:

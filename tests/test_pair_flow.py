@@ -10,8 +10,8 @@ from torchpiv.flow.field.fitting import fit_displacements
 from torchpiv.flow.field.kriging import krige
 from torchpiv.flow.field.likelihood import log_density
 from torchpiv.flow.field.preconditioner import Vecchia
-from torchpiv.imaging.filters import blur_
 from torchpiv.neighbors import nearest
+from torchpiv.neighbors.blur import blur_
 from torchpiv.synthetic import Turbulence, endpoint_error, make_scene
 
 PRIOR = Prior(0.12, (0.05, 0.3, 1.0), (1e-3, 2e-3, 4e-3))

@@ -12,7 +12,6 @@ from torchpiv.core.field import interpolate
 from torchpiv.imaging import prepare
 from torchpiv.pipeline import Settings
 from torchpiv.pipeline.recording import Recording
-from torchpiv.reconstruction.methods import start_loop
 from torchpiv.synthetic import score_particles
 
 
@@ -73,7 +72,7 @@ def test_openptv_cavity_has_particles_only_where_the_views_belong_together(real)
     recording = Recording(experiment, settings, "cpu", ignore)
     count = len(recording.start(0).finish().particles)
     mixed = prepare([experiment.image(k, k) for k in range(4)], static=recording.static)
-    chance = len(start_loop(recording.rig, mixed, settings.particles, None, ignore).finish().particles)
+    chance = len(settings.particles.start(recording.rig, mixed, None, ignore).finish().particles)
     print(f"{count} particles; {chance} from mixed frames")
     assert count >= 300 and chance <= count / 10
     assert torch.all(recording.calibration.shifts > 1)

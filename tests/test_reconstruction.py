@@ -6,9 +6,9 @@ from torchpiv import InputError, Particles, QualityWarning, Volume, reconstruct,
 from torchpiv.cameras import CorrectedCamera, MatrixCamera, PolynomialCamera
 from torchpiv.imaging import GaussianBlobs, ImageSettings, prepare, render
 from torchpiv.reconstruction import AdaptiveSettings, ImageEnergy, IPRSettings, self_calibrate, triangulate
-from torchpiv.reconstruction.adaptive.twins import merge_twins
 from torchpiv.reconstruction.adaptive.views import consult_views
 from torchpiv.reconstruction.energy import LocalEnergy
+from torchpiv.reconstruction.merging import merge_twins
 from torchpiv.synthetic import make_scene, score_particles
 
 

@@ -6,10 +6,8 @@ from torchpiv.core import Callback, Particles, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import require_positive
 from torchpiv.flow.estimate import FlowEstimate
-from torchpiv.flow.pairing.matcher import Matcher
-from torchpiv.flow.variational.dense import splatted_flow
-from torchpiv.flow.variational.settings import DenseSettings, DescriptorSettings, FlowSettings, PairSettings
-from torchpiv.flow.variational.sparse import descriptor_flow
+from torchpiv.flow.method import FlowMethod, FlowProblem
+from torchpiv.flow.pairing.matcher import PairSettings
 
 
 def estimate_flow(
@@ -17,7 +15,7 @@ def estimate_flow(
     second: Particles,
     dt: float = 1.0,
     volume: Volume | None = None,
-    settings: FlowSettings | None = None,
+    settings: FlowMethod | None = None,
     callback: Callback = ignore,
 ) -> FlowEstimate:
     """The velocity field that carries the particles of one frame to those of the next.
@@ -27,16 +25,10 @@ def estimate_flow(
         second: The later frame.
         dt: Seconds between them.
         volume: What the field covers; by default the box around all particles.
-        settings: Their type chooses the method; by default `PairSettings()`.
+        settings: The method; by default `PairSettings()`.
         callback: Receives progress.
     """
     require_positive(dt=dt)
     volume = volume or Volume.around(torch.cat([first.positions, second.positions]))
-    volume = volume.to(first.positions.device)
-    if isinstance(settings, DescriptorSettings):
-        return descriptor_flow(first, second, volume, dt, settings, callback)
-    if isinstance(settings, DenseSettings):
-        return splatted_flow(first, second, volume, dt, settings, callback)
-    matcher = Matcher(settings or PairSettings(), callback)
-    matcher.match(first.positions, second.positions)
-    return matcher.fit(volume, dt)
+    problem = FlowProblem(first, second, volume.to(first.positions.device), dt)
+    return (settings or PairSettings()).estimate(problem, callback)

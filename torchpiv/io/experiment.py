@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,12 @@ from torchpiv.cameras import Camera
 from torchpiv.cameras.common_view import common_view
 from torchpiv.core import Volume
 from torchpiv.errors import InputError, require_choice, require_count, require_positive
-from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
-from torchpiv.imaging import ImageSettings
 from torchpiv.io.cameras.calibration import read_view
 from torchpiv.io.images.sources import Source, list_files, list_pages, parse_slice
 from torchpiv.io.paths import existing
 from torchpiv.io.text import read_text
-from torchpiv.reconstruction import AdaptiveSettings, IPRSettings, MARTSettings
+from torchpiv.methods import SETTING_TABLES, setting_names
 
-SETTING_TABLES: dict[str, tuple[Any, ...]] = {
-    "images": (ImageSettings,),
-    "particles": (AdaptiveSettings, IPRSettings, MARTSettings),
-    "flow": (PairSettings, DescriptorSettings, DenseSettings),
-}
 _PATHS = ("images", "calibration", "mask", "first", "last")
 
 
@@ -81,11 +74,6 @@ class Experiment:
     def images(self, frame: int) -> list[Tensor]:
         """All cameras' images at position `frame` of the sequence."""
         return [self.image(camera, frame) for camera in range(len(self.cameras))]
-
-
-def setting_names(table: str) -> list[str]:
-    """The keys that a table of settings may have, under any method."""
-    return list(dict.fromkeys(entry.name for kind in SETTING_TABLES[table] for entry in fields(kind)))
 
 
 def _table(name: str, table: object, required: Iterable[str], optional: Iterable[str] = ()) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """From an experiment to its results."""
 
+from torchpiv.methods import METHODS
 from torchpiv.pipeline.calibration import calibrate
 from torchpiv.pipeline.jobs import run, run_flow
 from torchpiv.pipeline.pair import Measurement, measure
 from torchpiv.pipeline.sequence import measure_sequence
 from torchpiv.pipeline.settings import Settings
 
-__all__ = ["Measurement", "Settings", "calibrate", "measure", "measure_sequence", "run", "run_flow"]
+__all__ = ["METHODS", "Measurement", "Settings", "calibrate", "measure", "measure_sequence", "run", "run_flow"]

@@ -9,8 +9,7 @@ from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_count, require_positive
-from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
-from torchpiv.flow.variational.settings import FlowSettings
+from torchpiv.flow import FlowEstimate, FlowMethod, estimate_flow
 from torchpiv.io import Experiment, read_particles
 from torchpiv.io.atomic import WriteError
 from torchpiv.io.results.volumes import is_volume, read_volume
@@ -76,7 +75,7 @@ def run(
             solver = PairSolver(recording)
             outcomes = (perform(solver, results.task(task), callback) for task in todo)
         else:
-            gridless = flow and isinstance(settings.flow, PairSettings) and not settings.flow.grid_spacing
+            gridless = flow and settings.flow.node_spacing(recording.rig.voxel) is None
             outcomes = distribute(
                 client, recording, todo, results.task, lambda: not gridless or bool(results.summary["pairs"]), callback
             )
@@ -104,7 +103,7 @@ def _open_recording(
 
 
 def _flow_of_particles(
-    paths: Sequence[Path], dt: float, unit: str, settings: FlowSettings, device: Device, callback: Callback
+    paths: Sequence[Path], dt: float, unit: str, settings: FlowMethod, device: Device, callback: Callback
 ) -> FlowEstimate:
     a, b = (read_particles(path).to(device) for path in paths)
     for path, particles in zip(paths, (a, b), strict=True):
@@ -114,13 +113,13 @@ def _flow_of_particles(
 
 
 def _flow_of_volumes(
-    paths: Sequence[Path], dt: float, unit: str, settings: FlowSettings, device: Device, callback: Callback
+    paths: Sequence[Path], dt: float, unit: str, settings: FlowMethod, device: Device, callback: Callback
 ) -> FlowEstimate:
-    if not isinstance(settings, DenseSettings):
-        raise InputError(f"{paths[0]}: intensity volumes need the dense method; add --method dense")
     a, b = (read_volume(path).to(device) for path in paths)
-    volume = Volume([0, 0, 0], [(count - 1) * (settings.voxel or 1.0) for count in a.shape], unit)
-    return volume_flow(a, b, volume, dt, settings, callback)
+    try:
+        return settings.between_volumes(a, b, unit, dt, callback)
+    except InputError as error:
+        raise InputError(f"{paths[0]}: {error}") from error
 
 
 def run_flow(

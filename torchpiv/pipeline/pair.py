@@ -1,7 +1,7 @@
 """Two frames of images to a velocity field."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor, nn
 
@@ -9,16 +9,11 @@ from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Event, FlowField, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
-from torchpiv.flow import DenseSettings, FlowEstimate, PairSettings, estimate_flow, volume_flow
-from torchpiv.flow.pairing.matcher import Matcher
-from torchpiv.flow.variational.sparse import check_landing
+from torchpiv.flow import FlowEstimate
 from torchpiv.imaging import prepare
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction import Reconstruction, self_calibrate
-from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
-from torchpiv.reconstruction.loop import Loop
-from torchpiv.reconstruction.methods import calibrates, start_loop
-from torchpiv.tracking.joint import refine_jointly
+from torchpiv.tracking.pair import solve_pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,31 +29,6 @@ class Measurement:
     def field(self) -> FlowField:
         """The velocity."""
         return self.flow.field
-
-
-def solve_pair(
-    first: Loop, second: Loop, dt: float, settings: Settings, callback: Callback, matcher: Matcher | None = None
-) -> Measurement:
-    """Finish both frames' reconstructions, jointly if the method allows, and find the flow.
-
-    A `matcher` brings what is known from the pair before.
-    """
-    volume, flow = first.rig.volume, settings.flow
-    if isinstance(first, AdaptiveLoop) and isinstance(second, AdaptiveLoop) and isinstance(flow, PairSettings):
-        matcher = matcher or Matcher(flow, callback)
-        a, b = refine_jointly(first, second, matcher)
-        estimate = matcher.fit(volume, dt)
-    else:
-        a, b = first.finish(), second.finish()
-        if not isinstance(flow, PairSettings) and not isinstance(first, AdaptiveLoop):
-            flow = replace(flow, voxel=flow.voxel or first.rig.voxel)
-        if isinstance(flow, DenseSettings) and a.voxels is not None and b.voxels is not None:
-            estimate = volume_flow(a.voxels, b.voxels, volume, dt, flow, callback)
-            estimate.estimated["landing_miss"] = check_landing(estimate.field, a.particles, b.particles)
-        else:
-            estimate = estimate_flow(a.particles, b.particles, dt, volume, flow, callback)
-    callback(Event("result", 1, 1, flow=estimate.field))
-    return Measurement(a, b, estimate)
 
 
 def measure(
@@ -89,7 +59,9 @@ def measure(
         raise InputError("the two frames must hold the same cameras' images, at the same sizes")
     exposures = [prepare(images, settings.images) for images in (first, second)]
     rig = Rig(cameras, volume.to(exposures[0].images.device), shapes)
-    if calibrates(settings.particles):
+    if settings.particles.self_calibrate:
         rig = self_calibrate(rig, exposures, callback).rig
-    a, b = (start_loop(rig, exposure, settings.particles, blobs, callback) for exposure in exposures)
-    return solve_pair(a, b, dt, settings, callback)
+    a, b = (settings.particles.start(rig, exposure, blobs, callback) for exposure in exposures)
+    solved = solve_pair(a, b, settings.flow, dt, callback)
+    callback(Event("result", 1, 1, flow=solved.flow.field))
+    return Measurement(solved.first, solved.second, solved.flow)

@@ -12,7 +12,6 @@ from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
 from torchpiv.errors import InputError, QualityWarning
-from torchpiv.flow import PairSettings
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.io import Experiment
@@ -20,7 +19,6 @@ from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction.lit import padded
 from torchpiv.reconstruction.loop import Loop
-from torchpiv.reconstruction.methods import calibrates, start_loop
 from torchpiv.reconstruction.self_calibration.correction import SelfCalibration, self_calibrate
 
 T = TypeVar("T")
@@ -80,7 +78,7 @@ class Recording:
         self.rig = self._rig(volume or self._lit_volume())
         if setup and setup.cameras is not None:
             self.rig = Rig(setup.cameras, self.rig.volume, self.rig.shapes, self.rig.voxel)
-        elif calibrates(settings.particles):
+        elif settings.particles.self_calibrate:
             self.calibration = self._calibrate(self.rig)
             self.rig = self.calibration.rig
 
@@ -117,10 +115,8 @@ class Recording:
         try:
             volume = volume.to(self.device)
             rig = Rig(experiment.cameras, volume, list(self.shapes.values()), experiment.voxel)
-            if isinstance(flow, PairSettings):  # refuse an oversized grid before the work, not after it
-                volume.grid_shape(flow.grid_spacing or float(volume.size.max()))
-            else:
-                volume.grid_shape(flow.grid_step * (flow.voxel or rig.voxel))
+            if spacing := flow.node_spacing(rig.voxel):  # refuse an oversized grid before the work, not after it
+                volume.grid_shape(spacing)
         except InputError as error:
             raise InputError(f"{experiment.path}: {error}") from error
         return rig
@@ -171,7 +167,7 @@ class Recording:
         """A frame's reconstruction, before its first round. Its `exposure` is prepared unless it is given."""
         exposure = exposure or self._prepare(frame)
         self._prepared.pop(frame, None)
-        return start_loop(self.rig, exposure, self.settings.particles, None, self.callback)
+        return self.settings.particles.start(self.rig, exposure, None, self.callback)
 
 
 def select_frames(experiment: Experiment, frames: slice) -> range:

@@ -1,43 +1,37 @@
-"""The settings of a whole run, and the named methods."""
+"""The settings of a whole run."""
 
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchpiv.errors import InputError, doubt, require_choice
-from torchpiv.flow import DenseSettings, DescriptorSettings, PairSettings
-from torchpiv.flow.variational.settings import FlowSettings
+from torchpiv.flow import FlowMethod, PairSettings
 from torchpiv.imaging import ImageSettings
-from torchpiv.io.experiment import SETTING_TABLES, setting_names
-from torchpiv.reconstruction import AdaptiveSettings
-from torchpiv.reconstruction.methods import ParticleSettings
-from torchpiv.reconstruction.settings import IPRSettings, MARTSettings
-
-METHODS: dict[str, tuple[ParticleSettings, FlowSettings]] = {
-    "default": (AdaptiveSettings(), PairSettings()),
-    "paper": (IPRSettings(), DescriptorSettings()),
-    "descriptor": (AdaptiveSettings(), DescriptorSettings()),
-    "dense": (IPRSettings(), DenseSettings()),
-    "mart": (MARTSettings(), DescriptorSettings()),
-    "mart-dense": (MARTSettings(), DenseSettings()),
-}
+from torchpiv.methods import METHODS, SETTING_TABLES, field_names, setting_names
+from torchpiv.reconstruction import AdaptiveSettings, ReconstructionMethod
 
 
 @dataclass(frozen=True)
 class Settings:
-    """One group of settings for each stage. The types of `particles` and `flow` choose the methods.
+    """One group of settings for each stage. `particles` and `flow` are the methods.
 
     With a published reconstruction, the descriptor's lengths are in the cameras' voxels, as in the
     paper; otherwise they follow the seeding density.
     """
 
     images: ImageSettings = field(default_factory=ImageSettings)
-    particles: ParticleSettings = field(default_factory=AdaptiveSettings)
-    flow: FlowSettings = field(default_factory=PairSettings)
+    particles: ReconstructionMethod = field(default_factory=AdaptiveSettings)
+    flow: FlowMethod = field(default_factory=PairSettings)
+
+    def __post_init__(self) -> None:
+        for name, protocol in (("particles", ReconstructionMethod), ("flow", FlowMethod)):
+            method = getattr(self, name)
+            if not (isinstance(method, protocol) and is_dataclass(method)) or isinstance(method, type):
+                raise InputError(f"{name} must be an instance of a dataclass that is a {protocol.__name__}: {method!r}")
 
     @classmethod
     def of(cls, method: str = "default") -> "Settings":
@@ -51,9 +45,9 @@ class Settings:
         for table, values in overrides.items():
             require_choice("group of settings", table, SETTING_TABLES)
             group = getattr(self, table)
-            own = {entry.name for entry in fields(group)}
+            own = field_names(group)
             for key in values:
-                require_choice(f"key in [{table}]:", key, setting_names(table))
+                require_choice(f"key in [{table}]:", key, dict.fromkeys(own + setting_names(table)))
                 if key not in own:
                     doubt(f"[{table}] {key} belongs to another method and is ignored")
             try:
@@ -75,6 +69,6 @@ class Settings:
 
         groups = {table: getattr(self, table) for table in SETTING_TABLES}
         return {
-            table: {"kind": type(group).__name__} | {f.name: plain(getattr(group, f.name)) for f in fields(group)}
+            table: {"kind": type(group).__name__} | {key: plain(getattr(group, key)) for key in field_names(group)}
             for table, group in groups.items()
         }

@@ -1,4 +1,4 @@
-"""What both reconstruction methods share: the state between rounds, and the result."""
+"""What all reconstruction methods share: the state between rounds, and the result."""
 
 import copy
 from dataclasses import dataclass
@@ -47,7 +47,15 @@ class Reconstruction:
 
 
 class Loop:
-    """One frame's particles while they are reconstructed. Intensities are on the exposure's scale."""
+    """One frame's particles while they are reconstructed. Intensities are on the exposure's scale.
+
+    A method's `finish` sets `particles`, calls `end_round`, and returns their `result`.
+
+    Attributes:
+        voxel: The length in which a variational flow after it measures; None to let that follow the seeding.
+    """
+
+    voxel: float | None = None
 
     def __init__(
         self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback, clipped: Tensor | None = None

@@ -19,7 +19,7 @@ from torchpiv.flow.field import spline
 from torchpiv.flow.field.likelihood import subsample
 from torchpiv.flow.field.preconditioner import Vecchia
 from torchpiv.flow.field.prior import Prior
-from torchpiv.imaging.filters import blur_
+from torchpiv.neighbors.blur import blur_
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
 from torchpiv.optim import ConjugateGradient
 

@@ -74,3 +74,8 @@ def _solve(
         (data * solved[..., 3:]).sum((1, 2)),
         gains if weights else gains[..., :0],
     )
+
+
+def liveliness(local: Kriged) -> Tensor:
+    """How much the variance (M,) at each point exceeds the prior's, from its neighbours' roughness."""
+    return 0.25 + 0.75 * local.roughness

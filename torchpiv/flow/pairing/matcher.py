@@ -1,30 +1,66 @@
 """The default flow: from particles, through pairs, to a field with its uncertainty."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpiv.core import FlowField, Pairs, Volume
 from torchpiv.core.events import Callback
-from torchpiv.core.field import resample
-from torchpiv.errors import InputError, doubt
+from torchpiv.errors import InputError, doubt, require_positive
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.field.fitting import fit_displacements
-from torchpiv.flow.field.kriging import krige
-from torchpiv.flow.field.likelihood import PriorSearch, others, subsample
+from torchpiv.flow.field.likelihood import PriorSearch
 from torchpiv.flow.field.prior import Prior
-from torchpiv.flow.pairing.matching import grow_pairs, liveliness
+from torchpiv.flow.field.uncertainty import cross_validate, uncertainty
+from torchpiv.flow.method import FlowMethod, FlowProblem
+from torchpiv.flow.pairing.matching import grow_pairs
 from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
-from torchpiv.flow.variational.settings import PairSettings
-from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
 _OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
-_LOCAL = 12  # pairs that give the standard deviation at a node
 _MIN_NODES = 40  # along the longest edge
+
+
+@dataclass(frozen=True)
+class PairSettings(FlowMethod):
+    """The default flow: pairs, and a field fitted to them. Lengths are in world units; None is estimated.
+
+    Attributes:
+        compressibility: 0 keeps the field divergence-free; more softens that, and 1 switches it off.
+        grid_spacing: Of the result; by default under a third of the distance between pairs.
+        max_displacement: The furthest that a particle may move between the frames.
+        smoothing_length: The size of the smallest eddies.
+        displacement_noise: The standard deviation of each component of a pair's displacement.
+    """
+
+    compressibility: float = 0.0
+    grid_spacing: float | None = None
+    max_displacement: float | None = None
+    smoothing_length: float | None = None
+    displacement_noise: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.compressibility, int | float) or not 0 <= self.compressibility <= 1:
+            raise InputError(f"compressibility must be from 0 to 1, not {self.compressibility!r}")
+        require_positive(grid_spacing=self.grid_spacing, max_displacement=self.max_displacement)
+        require_positive(smoothing_length=self.smoothing_length, displacement_noise=self.displacement_noise)
+
+    def estimate(self, problem: FlowProblem, callback: Callback) -> FlowEstimate:
+        """See `FlowMethod`."""
+        matcher = self.matcher(problem.grid_spacing, callback)
+        matcher.match(problem.first.positions, problem.second.positions)
+        return matcher.fit(problem.volume, problem.dt)
+
+    def node_spacing(self, voxel: float) -> float | None:
+        """See `FlowMethod`."""
+        return self.grid_spacing
+
+    def matcher(self, grid_spacing: float | None, callback: Callback) -> "Matcher":
+        """For one pair of frames, in a run whose other fields have this `grid_spacing`."""
+        return Matcher(replace(self, grid_spacing=self.grid_spacing or grid_spacing), callback)
 
 
 class Matcher:
@@ -93,8 +129,8 @@ class Matcher:
         prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
         nodes = volume.nodes(shape).view(-1, 3)
         steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
-        std, support = _uncertainty(prior, sound, volume, shape, spacing)
-        error, surer = _cross_validate(prior, pairs)
+        std, support = uncertainty(prior, sound, volume, shape, spacing)
+        error, surer = cross_validate(prior, pairs)
         field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std * (surer / dt), support)
         estimated: dict[str, float | list[float]] = {
             "grid_spacing": step,
@@ -106,35 +142,3 @@ class Matcher:
             "displacement_noise": [math.sqrt(variance) for variance in prior.noise],
         }
         return FlowEstimate(field, pairs, error / dt, estimated)
-
-
-def _uncertainty(
-    prior: Prior, pairs: Pairs, volume: Volume, shape: tuple[int, ...], spacing: float
-) -> tuple[Tensor, Tensor]:
-    """Standard deviations (*shape, 3) and support (*shape), solved at every other node."""
-    coarse = tuple(count // 2 + 1 for count in shape)
-    nodes = volume.nodes(coarse).view(-1, 3)
-    values = pairs.displacements - pairs.displacements.mean(0)
-    parts = []
-    for chunk in nodes.split(1 << 17):
-        neighbours, distances = nearest(chunk, pairs.positions, _LOCAL)
-        local = krige(prior, chunk, neighbours, pairs.positions, values)
-        variance = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) * liveliness(local)[:, None]
-        parts.append(torch.cat([variance.sqrt(), distances[:, :1] / spacing], 1).float())
-    fine = resample(torch.cat(parts).T.reshape(4, *coarse), shape)
-    return fine[:3].movedim(0, 3), fine[3] < 1.5
-
-
-def _cross_validate(prior: Prior, pairs: Pairs) -> tuple[float, float]:
-    """The mean error of pairs predicted from the others, and the factor on a local standard deviation.
-
-    The field draws on all pairs, so it is surer than the few nearest alone would be.
-    """
-    held = subsample(len(pairs), 2000, pairs.positions.device)
-    values = pairs.displacements - pairs.displacements.mean(0)
-    neighbours = others(pairs.positions[held], held, pairs.positions, 4 * _LOCAL)
-    many, few = (
-        krige(prior, pairs.positions[held], n, pairs.positions, values) for n in (neighbours, neighbours[:, :_LOCAL])
-    )
-    wide, local = (found.covariance.diagonal(dim1=1, dim2=2).sum(1) for found in (many, few))
-    return float((many.mean - values[held]).norm(dim=1).mean()), float((wide / local).median().clamp(0.25, 1).sqrt())

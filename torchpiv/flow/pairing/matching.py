@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpiv.core import Event, Pairs
 from torchpiv.core.events import Callback, ignore
-from torchpiv.flow.field.kriging import Kriged, krige
+from torchpiv.flow.field.kriging import krige, liveliness
 from torchpiv.flow.field.likelihood import NEIGHBOURS, PriorSearch, log_density, mahalanobis, others, with_noise
 from torchpiv.flow.field.prior import Prior
 from torchpiv.neighbors import nearest
@@ -18,11 +18,6 @@ MIN_PAIRS = 4
 _CERTAINTY = 0.8  # the least probability of an accepted pair
 _MAX_PASSES = 40
 _CANDIDATES = 5
-
-
-def liveliness(local: Kriged) -> Tensor:
-    """How much the variance (M,) at each point exceeds the prior's, from its neighbours' roughness."""
-    return 0.25 + 0.75 * local.roughness
 
 
 def predict(

@@ -1,7 +1,7 @@
 """The paper's flow from intensity volumes."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,16 +12,46 @@ from torchpiv.core.events import ignore
 from torchpiv.core.field import resample
 from torchpiv.errors import InputError, require_positive
 from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.flow.method import FlowProblem
 from torchpiv.flow.variational.costs import QuadraticCost
 from torchpiv.flow.variational.pyramid import Level, Linearize, coarse_to_fine, voxel_for
-from torchpiv.flow.variational.settings import DenseSettings
+from torchpiv.flow.variational.settings import VariationalSettings
 from torchpiv.flow.variational.sparse import check_landing
 from torchpiv.flow.variational.windows import cell_sums, find_edges, unpack, window_taps
-from torchpiv.imaging.filters import blur_
+from torchpiv.neighbors.blur import blur_
 
 _STRENGTH = 5.0  # lambda at `weight` 1, for volumes whose mean squared gradient is 1
 _SMOOTHING = 0.6  # voxels, at the finest level; coarser ones add what their downsampling calls for
 _FAINT = 0.04  # of the intensity that holds half of a volume's energy
+
+
+@dataclass(frozen=True)
+class DenseSettings(VariationalSettings):
+    """Variational flow on intensity volumes; see also `VariationalSettings`.
+
+    Attributes:
+        window: The side of the interrogation window.
+    """
+
+    window: float = 13.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(window=self.window)
+
+    def estimate(self, problem: FlowProblem, callback: Callback) -> FlowEstimate:
+        """`volume_flow` between the problem's intensity volumes, or else between the `splat`s of its particles."""
+        frames, volume = (problem.first, problem.second), problem.volume
+        voxel = voxel_for(replace(self, voxel=self.voxel or problem.voxel), *frames)
+        first, second = problem.intensities or (splat(frame, volume, voxel) for frame in frames)
+        flow = volume_flow(first, second, volume, problem.dt, replace(self, voxel=voxel), callback)
+        flow.estimated["landing_miss"] = check_landing(flow.field, *frames)
+        return flow
+
+    def between_volumes(self, first: Tensor, second: Tensor, unit: str, dt: float, callback: Callback) -> FlowEstimate:
+        """See `FlowMethod`."""
+        volume = Volume([0, 0, 0], [(count - 1) * (self.voxel or 1.0) for count in first.shape], unit)
+        return volume_flow(first, second, volume, dt, self, callback)
 
 
 def splat(particles: Particles, volume: Volume, voxel: float) -> Tensor:
@@ -98,15 +128,3 @@ def volume_flow(
     return FlowEstimate(
         FlowField(steps / dt, volume, dt, 0.0, support=support), estimated={"voxel": voxel}, multiplier=multiplier
     )
-
-
-def splatted_flow(
-    first: Particles, second: Particles, volume: Volume, dt: float, settings: DenseSettings, callback: Callback
-) -> FlowEstimate:
-    """`volume_flow` between the `splat`s of two frames."""
-    voxel = voxel_for(settings, first, second)
-    flow = volume_flow(
-        splat(first, volume, voxel), splat(second, volume, voxel), volume, dt, replace(settings, voxel=voxel), callback
-    )
-    flow.estimated["landing_miss"] = check_landing(flow.field, first, second)
-    return flow

@@ -1,6 +1,7 @@
 """The paper's flow from sparse descriptors."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -8,14 +9,15 @@ from torch import Tensor, nn
 from torchpiv.core import Callback, FlowField, Particles, Volume
 from torchpiv.core.checks import as_float
 from torchpiv.core.field import interpolate
-from torchpiv.errors import InputError, doubt
+from torchpiv.errors import InputError, doubt, require_choice, require_positive
 from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.flow.method import FlowProblem
 from torchpiv.flow.variational.costs import LinearCost
 from torchpiv.flow.variational.data_term import DescriptorCost
 from torchpiv.flow.variational.descriptor import Descriptor
 from torchpiv.flow.variational.learned import LearnedSimilarity
 from torchpiv.flow.variational.pyramid import Level, Linearize, coarse_to_fine, voxel_for
-from torchpiv.flow.variational.settings import DescriptorSettings
+from torchpiv.flow.variational.settings import VariationalSettings
 from torchpiv.flow.variational.similarity import NCC, SSD
 from torchpiv.neighbors import nearest, radius_sum
 from torchpiv.neighbors.cells import typical_spacing
@@ -23,6 +25,42 @@ from torchpiv.neighbors.cells import typical_spacing
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
 _PROBE = 0.5  # voxels between the centre and each of the six points
 _SIX_POINT_WEIGHT = 0.25  # differences take in the descriptor's jumps, which make them far steeper
+
+
+@dataclass(frozen=True)
+class DescriptorSettings(VariationalSettings):
+    """Variational flow on sparse descriptors; see also `VariationalSettings`.
+
+    Attributes:
+        max_step: How far the first warp of a level may move a node; later ones move less.
+        similarity: "ssd", "ncc", "learned", or a module that maps two (M, V) batches to (M,) costs.
+            Its attribute `strength`, if it has one, multiplies `weight`.
+        descriptor: "layered", "regular", a `Descriptor`, or a list of [x, y, z] vertices.
+        linearization: "autograd", or "six-point" for the paper's least-squares fit to six costs.
+        differentiable: Record the whole solver for autograd, which takes memory for every iteration.
+    """
+
+    max_step: float = 0.25
+    similarity: str | nn.Module = "ssd"
+    descriptor: str | nn.Module | list[list[float]] = "layered"
+    linearization: str = "autograd"
+    differentiable: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(max_step=self.max_step)
+        if not isinstance(self.similarity, nn.Module):
+            require_choice("similarity", self.similarity, ("ssd", "ncc", "learned"))
+        if not isinstance(self.descriptor, nn.Module | list):
+            require_choice("descriptor", self.descriptor, ("layered", "regular"))
+        require_choice("linearization", self.linearization, ("autograd", "six-point"))
+        if self.differentiable and self.solver != "primal-dual":
+            raise InputError("only the primal-dual solver is differentiable")
+
+    def estimate(self, problem: FlowProblem, callback: Callback) -> FlowEstimate:
+        """See `FlowMethod`."""
+        settings = replace(self, voxel=self.voxel or problem.voxel)
+        return descriptor_flow(problem.first, problem.second, problem.volume, problem.dt, settings, callback)
 
 
 def _data_term(settings: DescriptorSettings) -> tuple[DescriptorCost, float | Tensor]:

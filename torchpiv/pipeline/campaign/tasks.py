@@ -17,10 +17,11 @@ from torchpiv.flow import FlowEstimate
 from torchpiv.io import write_flow, write_pairs, write_particles
 from torchpiv.io.atomic import WriteError, atomic
 from torchpiv.pipeline.campaign.timing import Stopwatch
-from torchpiv.pipeline.sequence import Handover, PairSolver
+from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.reconstruction import Reconstruction
 from torchpiv.reconstruction.lit import lit_by_particles
 from torchpiv.report.page import Report
+from torchpiv.tracking.pair import Handover
 from torchpiv.version import __version__
 
 

@@ -1,57 +1,26 @@
-"""Several particles that are really one: on the same spot, side by side in a wide blob, or along a streak."""
-
-from typing import TypeVar
+"""Several particles that are really one: side by side in a wide blob, or along a streak."""
 
 import torch
 from torch import Tensor
 
-from torchpiv.core import Particles
 from torchpiv.neighbors import nearest
 from torchpiv.reconstruction.adaptive.views import spots_width
 from torchpiv.reconstruction.cloud import RIGHT, WIDE, Cloud
 from torchpiv.reconstruction.energy import ImageEnergy, Spots
+from torchpiv.reconstruction.merging import merge_twins
 
-P = TypeVar("P", bound=Particles)
+_LONGEST = 6  # blob widths between the parts of a streak
 _AROUND = 8  # neighbours whose distance gives the local seeding
 _EXCESS = 4.0  # close pairs are twins as far out as there are this many times more than random seeding has
 _COMMON = 0.03  # the share of particles that must be twins for it to be more than chance
 
 
-def merge_twins(particles: P, distance: float | Tensor, frame: Tensor | None = None) -> P:
-    """Replace mutual nearest neighbours closer than `distance` by one particle, until none is left.
-
-    `distance` may be given for each particle, (N,), and the larger of two then counts. It is measured after
-    multiplying the positions by `frame` (3, 3).
-    """
-    positions, intensities = particles.positions.clone(), particles.intensities.clone()
-    reach = (positions.new_zeros(len(positions)) + distance).to(positions.dtype)
-    active = torch.arange(len(particles), device=positions.device)
-    while len(active):
-        points = positions[active] if frame is None else positions[active] @ frame
-        near, apart = nearest(points, points, 2, float(reach[active].max()))
-        own = torch.arange(len(active), device=active.device)
-        other = torch.where(near[:, 0] == own, near[:, 1], near[:, 0])
-        other = torch.where(apart[:, 1] < reach[active].maximum(reach[active[other]]), other, -1)
-        brighter = (intensities[active] - intensities[active[other]]).sign() * 2 + (other - own).sign()
-        leads = (other >= 0) & (other[other] == own) & (brighter > 0)
-        if not leads.any():
-            break
-        a, b = active[leads], active[other[leads]]
-        intensities[a] += intensities[b]
-        positions[a] = positions[a].lerp(positions[b], (intensities[b] / intensities[a]).double()[:, None])
-        intensities[b] = 0
-        active = active[(other >= 0) & (intensities[active] > 0)]
-    merged = particles[:]
-    merged.positions, merged.intensities = positions, intensities
-    return merged[intensities > 0]
-
-
-def twin_distance(points: Tensor, most: float) -> float:
-    """The distance, up to `most`, within which far more `points` (N, 3) have a neighbour than if they were random."""
+def streak_length(points: Tensor, width: float) -> float:
+    """The pixels within which far more `points` (N, 3) have a neighbour than if they were random; mostly 0."""
     if len(points) <= 2 * _AROUND:
         return 0.0
     apart = nearest(points[:: 1 + len(points) // 4000], points, _AROUND + 1)[1]
-    radii = torch.linspace(0, most, 25, dtype=apart.dtype, device=apart.device)[:, None]
+    radii = torch.linspace(0, _LONGEST * width, 25, dtype=apart.dtype, device=apart.device)[:, None]
     random = 1 - torch.exp(-_AROUND * (radii / apart[:, -1].clamp_min(1e-9)) ** 3)
     gains = (apart[:, 1] < radii).sum(1) - _EXCESS * random.sum(1)
     return float(radii[gains.argmax()]) if gains.max() > _COMMON * len(apart) + 4 else 0.0
@@ -70,18 +39,30 @@ def _shapes(moments: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def spread_over(merged: Cloud, parts: Cloud, energy: ImageEnergy, frame: Tensor) -> Cloud:
-    """`merged` particles, with looks that spread the light of the `parts` nearest to each as widely as they did."""
-    assert merged.looks is not None
-    owner = nearest(parts.positions @ frame, merged.positions @ frame, 1)[0][:, 0]
-    whole, each = energy.spots(merged), energy.spots(parts)
+def _spread_over(joined: Cloud, parts: Cloud, energy: ImageEnergy, frame: Tensor) -> Cloud:
+    """`joined` particles, with looks that spread the light of the `parts` nearest to each as widely as they did."""
+    assert joined.looks is not None
+    owner = nearest(parts.positions @ frame, joined.positions @ frame, 1)[0][:, 0]
+    whole, each = energy.spots(joined), energy.spots(parts)
     offsets = (each.pixels - whole.pixels[:, owner]).to(each.peaks.dtype)
     moments = _moments(each) + torch.cat([offsets.square(), offsets.prod(2, keepdim=True)], 2)
     light = (parts.intensities * spots_width(each).mean(0)).clamp_min(1e-12)
-    total = torch.zeros_like(merged.intensities).index_add_(0, owner, light).clamp_min(1e-12)
+    total = torch.zeros_like(joined.intensities).index_add_(0, owner, light).clamp_min(1e-12)
     moments = torch.zeros_like(_moments(whole)).index_add_(1, owner, moments * (light / total[owner])[:, None])
-    several = (torch.bincount(owner, minlength=len(merged)) > 1).nonzero()[:, 0]
-    looks, intensities = merged.looks.clone(), merged.intensities.clone()
+    several = (torch.bincount(owner, minlength=len(joined)) > 1).nonzero()[:, 0]
+    looks, intensities = joined.looks.clone(), joined.intensities.clone()
     looks[several, WIDE:RIGHT] += (_shapes(moments) - _shapes(_moments(whole)))[several]
-    intensities[several] = (total / spots_width(energy.spots(merged.changed(looks=looks))).mean(0))[several]
-    return merged.changed(intensities=intensities, looks=looks)
+    intensities[several] = (total / spots_width(energy.spots(joined.changed(looks=looks))).mean(0))[several]
+    return joined.changed(intensities=intensities, looks=looks)
+
+
+def merged(cloud: Cloud, reach: float, streak: float, energy: ImageEnergy, frame: Tensor) -> Cloud:
+    """Particles within `reach` pixels, or a `streak`, are one. So are decoys, among themselves.
+
+    `frame` (3, 3) takes positions to lengths in pixels.
+    """
+    kinds = []
+    for parts in (cloud[~cloud.decoy], cloud[cloud.decoy]):
+        whole = merge_twins(parts, (reach * parts.swelling.clamp_min(1)).clamp_min(streak), frame)
+        kinds.append(_spread_over(whole, parts, energy, frame) if streak and len(whole) < len(parts) else whole)
+    return kinds[0].joined(kinds[1])

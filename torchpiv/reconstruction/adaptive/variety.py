@@ -54,17 +54,14 @@ def wanted_looks(cloud: Cloud, views: Views) -> Tensor:
     return steps.permute(2, 0, 1)
 
 
-def estimate_variety(cloud: Cloud, views: Views, murk: Tensor, expected: Tensor | None) -> Variety:
-    """What the brighter particles ask for, less what residuals of variance `murk` (K, N) would make them ask for.
-
-    `expected` (N, 6, K) are the means of the priors, if they are not zero.
-    """
+def estimate_variety(cloud: Cloud, views: Views, murk: Tensor) -> Variety:
+    """What the brighter particles ask for, less what residuals of variance `murk` (K, N) would make them ask for."""
     whole = views.seen.all(0) & ~cloud.decoy
     index = (whole & (cloud.intensities >= cloud.intensities[whole].nanmedian())).nonzero()[:, 0]
     if len(index) < _FEWEST:
         return Variety()
     index = index[:: 1 + len(index) // _WITNESSES]
-    looks = wanted_looks(cloud, views)[index] - (0 if expected is None else expected[index])
+    looks = wanted_looks(cloud, views)[index]
     cameras, heat = looks.shape[2], 2 * murk / views.spots.peaks.square().clamp_min(1e-6)
     by_height, by_shift, by_width = (float((heat / second)[:, index].median()) for second in views.second[:3])
 

@@ -1,5 +1,6 @@
 """Iterative particle reconstruction as Lasinger, Vogel, Pock and Schindler published it."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,19 +10,50 @@ from torch import nn
 from torchpiv.cameras import Rig
 from torchpiv.core import Particles
 from torchpiv.core.events import Callback
+from torchpiv.errors import require_count, require_positive
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.imaging.peaks import find_peaks
 from torchpiv.neighbors.cells import spatial_order
 from torchpiv.optim.ipalm import IPALM
 from torchpiv.optim.prox import NonNegativeL0
-from torchpiv.reconstruction.adaptive.twins import merge_twins
 from torchpiv.reconstruction.energy import LocalEnergy
 from torchpiv.reconstruction.loop import Loop, Reconstruction
+from torchpiv.reconstruction.merging import merge_twins
+from torchpiv.reconstruction.method import ReconstructionMethod
 from torchpiv.reconstruction.search.proposal import camera_order
 from torchpiv.reconstruction.search.triangulation import MARGIN, triangulate
-from torchpiv.reconstruction.settings import IPRSettings
 
 _AT_REST = 2e-7  # a round's steps end once three in a row change the energy by less than this share of its start
+
+
+@dataclass(frozen=True)
+class IPRSettings(ReconstructionMethod):
+    """Iterative particle reconstruction as published. Intensities are in units of a typical peak.
+
+    Attributes:
+        rounds: Rounds of triangulation.
+        steps: iPALM steps in each round.
+        threshold: The lowest peak, theta; raised to 3 standard deviations of the noise if that is more.
+        first_tolerance: The largest reprojection error in the first round, epsilon, in pixels.
+        last_tolerance: The same in the last round.
+        sparsity: The price of a particle, eta. The paper gives no value.
+    """
+
+    rounds: int = 24
+    steps: int = 40
+    threshold: float = 0.04
+    first_tolerance: float = 0.8
+    last_tolerance: float = 2.0
+    sparsity: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_count(rounds=self.rounds, steps=self.steps)
+        require_positive(threshold=self.threshold, sparsity=self.sparsity)
+        require_positive(first_tolerance=self.first_tolerance, last_tolerance=self.last_tolerance)
+
+    def start(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> "PublishedLoop":
+        """See `ReconstructionMethod`."""
+        return PublishedLoop(rig, exposure, self, blobs, callback)
 
 
 class PublishedLoop(Loop):
@@ -32,7 +64,7 @@ class PublishedLoop(Loop):
     ) -> None:
         super().__init__(rig, exposure, blobs, callback)
         self.settings, self.negligible = settings, _AT_REST * float(self.residuals.square().sum())
-        self.lipschitz = [1.0, 1.0]
+        self.lipschitz, self.voxel = [1.0, 1.0], rig.voxel
 
     def finish(self) -> Reconstruction:
         """Run all rounds."""

@@ -9,8 +9,7 @@ from torchpiv.cameras import Rig
 from torchpiv.core import Callback, Event, Particles, Volume
 from torchpiv.core.backend import fused
 from torchpiv.imaging.exposure import Exposure
-from torchpiv.imaging.filters import blur_
-from torchpiv.reconstruction.settings import MARTSettings
+from torchpiv.neighbors.blur import blur_
 
 _DEGREE = 4  # of the polynomial that follows a line of voxels through an image
 _SMOOTHING = (0.107, 0.786, 0.107)  # a Gaussian of standard deviation half a voxel
@@ -57,18 +56,18 @@ def update_(voxels: Tensor, curves: Tensor, image: Tensor) -> None:
         values *= values > _DARK
 
 
-def reconstruct_volume(rig: Rig, exposure: Exposure, settings: MARTSettings, callback: Callback) -> Tensor:
-    """The intensities (X, Y, Z) of voxels that span the rig's volume, after the contrast stretch."""
+def reconstruct_volume(rig: Rig, exposure: Exposure, iterations: int, gamma: float, callback: Callback) -> Tensor:
+    """The intensities (X, Y, Z) of voxels that span the rig's volume, raised to the power `gamma`."""
     shape = rig.volume.voxel_shape(rig.voxel)
     voxels = exposure.images.new_ones(shape)
     curves = [line_curves(rig, k, shape) for k in range(len(rig))]
-    for iteration in range(1, settings.iterations + 1):
+    for iteration in range(1, iterations + 1):
         for k, (rows, columns) in enumerate(rig.shapes):
             image = exposure.images[k, :rows, :columns]
             update_(voxels, curves[k], image * (image > 2 * exposure.noise[k]))
         blur_(voxels[..., None], _SMOOTHING, axes=(0, 1))
-        callback(Event("mart", iteration, settings.iterations))
-    return voxels.pow_(settings.gamma)
+        callback(Event("mart", iteration, iterations))
+    return voxels.pow_(gamma)
 
 
 def volume_peaks(voxels: Tensor, volume: Volume, threshold: float) -> Particles:

@@ -1,15 +1,39 @@
 """MART as a reconstruction method: a volume, and the particles that are its peaks."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import nn
 
 from torchpiv.cameras import Rig
 from torchpiv.core import Callback, Particles
+from torchpiv.errors import require_count, require_positive
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.reconstruction.loop import Loop, Reconstruction
+from torchpiv.reconstruction.method import ReconstructionMethod
 from torchpiv.reconstruction.paper.mart import reconstruct_volume, volume_peaks
-from torchpiv.reconstruction.settings import MARTSettings
+
+
+@dataclass(frozen=True)
+class MARTSettings(ReconstructionMethod):
+    """The paper's tomographic baseline.
+
+    Attributes:
+        iterations: Sweeps over all cameras. The paper gives no number.
+        gamma: The exponent of the contrast stretch.
+        threshold: The dimmest peak that becomes a particle, as a share of a typical bright voxel.
+    """
+
+    iterations: int = 5
+    gamma: float = 0.7
+    threshold: float = 0.4
+
+    def __post_init__(self) -> None:
+        require_count(iterations=self.iterations)
+        require_positive(gamma=self.gamma, threshold=self.threshold)
+
+    def start(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> "TomographicLoop":
+        """See `ReconstructionMethod`."""
+        return TomographicLoop(rig, exposure, self, blobs, callback)
 
 
 class TomographicLoop(Loop):
@@ -19,13 +43,15 @@ class TomographicLoop(Loop):
         self, rig: Rig, exposure: Exposure, settings: MARTSettings, blobs: nn.Module | None, callback: Callback
     ) -> None:
         super().__init__(rig, exposure, blobs, callback)
-        self.settings = settings
+        self.settings, self.voxel = settings, rig.voxel
         self._result: Reconstruction | None = None
 
     def finish(self) -> Reconstruction:
         """Run MART and extract the peaks."""
         if self._result is None:
-            voxels = reconstruct_volume(self.rig, self.exposure, self.settings, self.callback)
+            voxels = reconstruct_volume(
+                self.rig, self.exposure, self.settings.iterations, self.settings.gamma, self.callback
+            )
             some = voxels[:: 1 + len(voxels) // 64]
             typical = float(some.pow(4).sum() / some.pow(3).sum().clamp_min(1e-30))  # near a true particle's peak
             peaks = volume_peaks(voxels, self.rig.volume, self.settings.threshold * typical)

@@ -12,7 +12,7 @@ from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, doubt
 from torchpiv.imaging.exposure import Exposure
-from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
+from torchpiv.reconstruction.adaptive.loop import AdaptiveSettings
 from torchpiv.reconstruction.adaptive.optics import trust
 from torchpiv.reconstruction.adaptive.variety import wanted_looks
 from torchpiv.reconstruction.adaptive.views import consult_views
@@ -21,7 +21,6 @@ from torchpiv.reconstruction.lit import lit_by_matches, padded
 from torchpiv.reconstruction.self_calibration.alignment import align_pairs
 from torchpiv.reconstruction.self_calibration.disparity import TERMS, Corrections, Disparities, Frames, find_disparities
 from torchpiv.reconstruction.self_calibration.matched import clear_peaks, decoy
-from torchpiv.reconstruction.settings import AdaptiveSettings
 
 _WORTH = 0.06  # pixels: a smaller correction is not applied
 _RAYS = 6000  # from each frame, at most
@@ -161,7 +160,7 @@ class _Search:
 
 def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
     """Refine cameras and particles in turn on the image energy, whose gradient says where each blob belongs."""
-    loop = AdaptiveLoop(search.rig, exposure, AdaptiveSettings(), None, callback)
+    loop = AdaptiveSettings().start(search.rig, exposure, None, callback)
     loop.run(4)
     for _ in range(4):
         particles = loop.drawn

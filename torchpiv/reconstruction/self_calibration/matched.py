@@ -6,16 +6,11 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchpiv.imaging.exposure import Exposure
-from torchpiv.imaging.filters import smoothed
+from torchpiv.imaging.filters import blur_for, smoothed
 from torchpiv.imaging.peaks import Peaks, clear_of_noise, domed, find_peaks
 
 _DECOY_SHIFT = 7.0  # pixels: enough to break a match, too little to change how many peaks are in reach
 _FAINTEST = 0.03  # of a typical particle
-
-
-def blur_for(width: float) -> float:
-    """The smoothing, in pixels, that leaves one peak of a ragged blob of this `width`."""
-    return max(0.6 * width, 0.55)
 
 
 def clear_peaks(exposure: Exposure, crowded: bool = False) -> list[Peaks]:

@@ -1,0 +1,70 @@
+"""Two frames' reconstructions to their particles and their flow, by any methods."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Callback
+from torchpiv.flow import FlowEstimate, FlowMethod, FlowProblem
+from torchpiv.flow.pairing.matcher import Matcher
+from torchpiv.reconstruction import Loop, Reconstruction
+from torchpiv.tracking.joint import refine_jointly
+from torchpiv.tracking.protocols import Pairing, Revisable
+
+Handover = dict[str, Tensor]
+"""All that a pair passes to the one that starts at its second frame. It is small enough to store, which
+lets a resumed run go on exactly as an unbroken one."""
+
+
+class Solved(NamedTuple):
+    """Both frames' particles, the flow, and the `handover` if the frames helped each other."""
+
+    first: Reconstruction
+    second: Reconstruction
+    flow: FlowEstimate
+    handover: Handover | None = None
+
+
+def solve_pair(
+    first: Loop,
+    second: Loop,
+    method: FlowMethod,
+    dt: float,
+    callback: Callback,
+    grid_spacing: float | None = None,
+    handover: Handover | None = None,
+) -> Solved:
+    """Finish both reconstructions, jointly if the methods offer that, and find the flow.
+
+    `grid_spacing` is that of the run's other fields, and `handover` comes from the pair before.
+    """
+    volume = first.rig.volume
+    if isinstance(method, Pairing) and isinstance(first, Revisable) and isinstance(second, Revisable):
+        matcher = method.matcher(grid_spacing, callback)
+        if handover:
+            _take_over(first, second, matcher, handover)
+        a, b = refine_jointly(first, second, matcher)
+        return Solved(a, b, matcher.fit(volume, dt), _hand_over(second, matcher))
+    a, b = first.finish(), second.finish()
+    intensities = None if a.voxels is None or b.voxels is None else (a.voxels, b.voxels)
+    problem = FlowProblem(a.particles, b.particles, volume, dt, grid_spacing, first.voxel, intensities)
+    return Solved(a, b, method.estimate(problem, callback))
+
+
+def _hand_over(loop: Revisable, matcher: Matcher) -> Handover:
+    handover = loop.save()
+    if matcher.prior is not None and matcher.search.last is not None:
+        handover |= {"tracked": matcher.tracks[0], "steps": matcher.tracks[1]}
+        handover["prior"] = torch.from_numpy(matcher.search.last)
+    return handover
+
+
+def _take_over(first: Revisable, second: Revisable, matcher: Matcher, handover: Handover) -> None:
+    """Restore the first frame, and expect its particles to repeat their last steps."""
+    handover = {name: value.to(first.rig.limits.device) for name, value in handover.items()}
+    first.restore(handover)
+    if "steps" in handover:
+        tracked, steps = first.particles[handover["tracked"]], handover["steps"]
+        matcher.guess, matcher.search.last = (tracked.positions, steps), handover["prior"].cpu().numpy()
+        second.follow(tracked.changed(positions=tracked.positions + steps), handover)
