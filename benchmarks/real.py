@@ -107,10 +107,10 @@ def controls(folder: Path, out: Path) -> None:
         depths(out, loop)
         picture(folder, out)
 
-    # Each implant has the brightness and looks of a particle that was found, some 20 pixels from it.
+    # Each implant has the brightness and looks of a particle that was found, some 50 pixels from it.
     torch.manual_seed(0)
     implants = found[torch.randint(len(found), (min(max(len(found) // 10, 40), 300),))]
-    implants.positions = implants.positions + 12 * recording.rig.voxel * torch.randn_like(implants.positions)
+    implants.positions = implants.positions + 30 * recording.rig.voxel * torch.randn_like(implants.positions)
     implants = implants[recording.rig.volume.contains(implants.positions)]
     spots, energy = loop.energy.spots(implants), loop.energy
     light = render(spots.pixels.float(), *spots[1:3], energy.images.shape[1:], spots.reach, spots.slants)

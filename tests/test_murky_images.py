@@ -189,6 +189,22 @@ def test_results_degrade_smoothly_and_chance_follows_the_ghosts():
             assert chance == pytest.approx(ghosts, abs=0.03, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
+def test_the_priors_outlast_the_particles_that_they_were_learnt_from():
+    scene = make_scene((160, 128, 96), 0.005, frames=1)
+    true, gains = scene.particles[0], torch.exp(0.3 * torch.randn(4, len(scene.particles[0])))
+    blobs = round_blobs([0.8] * len(true))
+    images = [
+        noisy(drawn(c, true.positions, g * true.intensities, blobs)) for c, g in zip(scene.cameras, gains, strict=True)
+    ]
+    loop = AdaptiveLoop(rig_of(scene), prepare(images), FIXED, None, ignore)
+    loop.run(5)
+    loop.particles, learnt = loop.particles[:5], loop.state.variety
+    for _ in range(2):
+        loop.absorb(loop.particles[:0])
+    assert loop.varied and loop.state.variety == learnt
+
+
 def test_views_of_different_instants_give_no_particles():
     scenes = [make_scene((160, 128, 128), 0.03, frames=1, noise=0.004, seed=seed) for seed in range(4)]
     images = [scene.images[0][k] for k, scene in enumerate(scenes)]
@@ -206,11 +222,18 @@ def moved(camera, columns, rows):
 
 
 @pytest.mark.filterwarnings("ignore:the calibration was up to")
-@pytest.mark.parametrize("shifts", [{0: (0, 3)}, {2: (-5, 3.5)}, {1: (7, 7), 3: (0, -10)}])
+@pytest.mark.parametrize("shifts", [{0: (0, 3)}, {2: (-5, 3.5)}, {3: (-5, -2.2)}, {1: (7, 7), 3: (0, -10)}])
 def test_one_or_two_moved_cameras_are_mended(scene, shifts):
     cameras = [moved(camera, *shifts.get(k, (0, 0))) for k, camera in enumerate(scene.cameras)]
     found = reconstruct(scene.images[0], cameras, scene.volume.grown(8))
     assert found.unexplained < 0.002 and len(found.particles) == pytest.approx(len(scene.particles[0]), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:the calibration was up to")
+def test_chance_peaks_of_a_moved_camera_do_not_pass_for_agreement():
+    scene = make_scene((160, 128, 96), 0.02, frames=1, seed=108)
+    rig = rig_of(scene, [*scene.cameras[:3], moved(scene.cameras[3], -5.07, -2.2)])
+    assert self_calibrate(rig, [prepare(scene.images[0])]).shifts.max() > 2
 
 
 def test_a_camera_that_shows_another_instant_is_named():

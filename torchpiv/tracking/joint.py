@@ -17,6 +17,7 @@ _HASTY = 0.03  # a pairing between rounds may stop once a pass gains under this 
 _GAINING = 1.003  # the factor on the pairs that makes another cycle worthwhile, beyond what chance adds
 _PATIENCE = 2  # cycles without that
 _SURELY_INSIDE = 3  # standard deviations between a predicted partner and the volume's faces
+_RIFE = 0.05  # a share of ghosts from which sorting them out by the images costs many true particles
 _MOSTLY = 0.5  # the share of particles that must have a partner for the lack of one to count against the rest
 _FAINTEST = 200  # 1 in so many of the paired is as faint as those that the images do not vouch for
 _SUSPECT = 0.5  # the share of the unpaired that chance must account for, for all of them to be left out
@@ -51,15 +52,15 @@ def refine_jointly(first: Revisable, second: Revisable, matcher: Matcher) -> tup
     for side, loop in enumerate(loops):
         paired = matcher.pairs.second if side else matcher.pairs.first
         keep, chance = loop.credible()
-        if not (loop.varied or loop.converged) and len(paired) < (1 - loop.chance) * len(keep):
+        if not loop.varied and loop.chance > _RIFE and len(paired) < (1 - loop.chance) * len(keep):
             keep[paired] = True  # enough are unpaired to account for all ghosts, so a partner is the better witness
         counts.append(int(keep.sum()))
         if matcher.prior is not None and keep[paired].sum() > _MOSTLY * counts[-1]:
             orphans, intensities = _orphans(matcher, loop, side)[0], loop.particles.intensities
-            # Explained images with few chance matches vouch for all but the faintest; elsewhere only a partner can.
+            # Explained images with few chance matches vouch for a particle, unless it is faint and has looks.
             if loop.converged and chance * counts[-1] <= _SUSPECT * len(orphans):
                 faint = intensities[paired].kthvalue(1 + len(paired) // _FAINTEST).values
-                orphans = orphans[intensities[orphans] < faint]
+                orphans = orphans[(intensities[orphans] < faint) & loop.varied]
             keep[orphans] = False
         keep &= loop.rig.volume.contains(loop.particles.positions)
         matcher.distrust(loop.loose()[paired])

@@ -52,7 +52,7 @@ class Checkpoint:
         cloud = Cloud(named["positions"], named["intensities"], named["decoy"], named.get("looks"))
         blobs = {name.removeprefix("blobs."): value for name, value in named.items() if name.startswith("blobs.")}
         head_start, spare, stride = (int(named[name]) for name in ("head_start", "spare", "stride"))
-        variety = Variety(*named["variety"].tolist())
-        state = State(head_start, spare, stride, float(named["ceiling"]), float(named["streak"]), variety)
+        ceiling, streak, variety = float(named["ceiling"]), float(named["streak"]), Variety(*named["variety"].tolist())
+        state = State(head_start, spare, stride, ceiling, streak, variety, bool(named["fitted"]))
         stopping = Stopping([(left, int(count)) for left, count in named["history"].tolist()], bool(named["converged"]))
         return cls(cloud, blobs, named["margins"], int(named["rounds"]), int(named["proposed"]), state, stopping)

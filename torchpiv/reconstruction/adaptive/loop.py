@@ -155,7 +155,7 @@ class AdaptiveLoop(Loop):
         """One round: add `new` particles, refine all, and keep those that the images support."""
         thresholds, self.proposed = self.thresholds, int((~new.decoy).sum())
         cloud, prior = self._with(new)
-        sparsity = thresholds.sparsity(self.varied and self.exposure.crowded)
+        sparsity = thresholds.sparsity(self.exposure.crowded * self.state.misshapen)
         cloud = refine(self.energy, cloud, self.settings.steps, sparsity, prior)
         cloud = cloud[self.region.box.grown(self.rig.voxel).contains(cloud.positions)]
         cloud = self._merged(cloud[cloud.intensities > thresholds.starved])
@@ -260,9 +260,9 @@ class AdaptiveLoop(Loop):
 
     def _merged(self, cloud: Cloud) -> Cloud:
         state = self.state
-        reach = self.thresholds.twins(self.varied * state.variety.misshapen)
+        reach = self.thresholds.twins(state.misshapen)
         if self.varied:  # once streaks are merged they no longer show, so their length is remembered
-            found = streak_length(cloud.positions[~cloud.decoy] @ self.frame, self.width)
+            found = streak_length(cloud[~cloud.decoy], self.frame, self.width)
             state.streak = max(state.streak, found * (found > reach))
         return merged(cloud, reach, state.streak, self.energy, self.frame)
 
@@ -275,7 +275,8 @@ class AdaptiveLoop(Loop):
         if self.varied:
             keep = vet(cloud, views, murk, self.frame, keep, state.stride, _WORST_IN_ROUNDS).keep
         if mature:
-            state.variety = estimate_variety(cloud, views, murk)
+            state.variety = estimate_variety(cloud, views, murk) or state.variety
+            state.fitted = self.varied
         if (mature or not self.exposure.crowded) and self.lens is not None:
             cloud = refit_blobs(self.lens, cloud, views, self.exposure.settings.blob_width is None)
         if cloud.looks is None and state.variety.notable(chance_of(cloud.decoy[keep], state.stride)):

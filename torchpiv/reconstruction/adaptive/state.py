@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchpiv.reconstruction.adaptive.thresholds import DESCENT
 from torchpiv.reconstruction.adaptive.variety import Variety
@@ -21,6 +21,7 @@ class State:
         ceiling: The highest level. Where light stays unexplained, only this lets dim particles in.
         streak: The distance in pixels within which particles have turned out to be parts of one; 0 if none have.
         variety: How much particles differ from the blob model.
+        fitted: Whether that was measured on particles with looks.
     """
 
     head_start: int = 0
@@ -29,6 +30,12 @@ class State:
     ceiling: float = 1.0
     streak: float = 0.0
     variety: Variety = field(default_factory=Variety)
+    fitted: bool = False
+
+    @property
+    def misshapen(self) -> float:
+        """See `Variety`. Until particles are fitted with their looks, a poor blob model passes for that."""
+        return self.fitted * self.variety.misshapen
 
     def mature(self, rounds: int) -> bool:
         """Whether the particles can be learned from after so many `rounds`."""
@@ -36,4 +43,4 @@ class State:
 
     def inherited(self) -> State:
         """What the next frame starts with, if its particles can be predicted. Its newcomers get two higher levels."""
-        return State(MATURE, 0, self.stride, min(1.0, self.ceiling / DESCENT**2), self.streak, self.variety)
+        return replace(self, head_start=MATURE, spare=0, ceiling=min(1.0, self.ceiling / DESCENT**2))

@@ -20,7 +20,6 @@ _SPARSITY, _KNEE = 0.12, 0.4  # enough to starve a ghost within a round, while a
 _PEAK = 0.08  # at first, ghosts hold much of a missing particle's light
 _LATE_PEAK = 0.2  # is added as the level falls below a half: a peak far below the cut is then only misfit
 
-_RIVALRY = 2.0  # the factor on the sparsity where blobs overlap and have looks of their own for ghosts to hide in
 _SIGNIFICANT = 5.0  # standard errors of an intensity, which noise does not reach at any of a million places
 _TWINS, _EARLY_TWINS = 0.85, 0.5  # blob widths within which two blobs are one, and more while they are poorly placed
 _IN_PLANE = (2 / 3) ** 0.5  # of a distance in space that shows in an image
@@ -53,9 +52,9 @@ class Thresholds(NamedTuple):
         """The dimmest intensity that may still be part of a particle."""
         return _STARVED * self.level
 
-    def sparsity(self, rivalry: bool) -> Sparsity:
-        """The penalty on intensities."""
-        return Sparsity(_SPARSITY * self.level * (_RIVALRY if rivalry else 1), _KNEE * self.level)
+    def sparsity(self, rivalry: float) -> Sparsity:
+        """The penalty on intensities. `rivalry`, from 0 to 1, says how well ghosts can hide in overlapping blobs."""
+        return Sparsity(_SPARSITY * self.level * (1 + rivalry), _KNEE * self.level)
 
     def cut(self, exposure: Exposure) -> float:
         """The dimmest intensity to keep: clear of both the residual and the noise."""

@@ -3,20 +3,23 @@
 import torch
 from torch import Tensor
 
+from torchpiv.core import Particles
 from torchpiv.neighbors import nearest
 from torchpiv.reconstruction.adaptive.views import spots_width
 from torchpiv.reconstruction.cloud import RIGHT, WIDE, Cloud
 from torchpiv.reconstruction.energy import ImageEnergy, Spots
 from torchpiv.reconstruction.merging import merge_twins
 
-_LONGEST = 6  # blob widths between the parts of a streak
+_LONGEST = 4.5  # blob widths between the parts of a streak; further apart, there is a gap between them
+_PART = 0.3  # of the median intensity: a fainter neighbour is a patch on a blob, and no part of a streak
 _AROUND = 8  # neighbours whose distance gives the local seeding
 _EXCESS = 4.0  # close pairs are twins as far out as there are this many times more than random seeding has
 _COMMON = 0.03  # the share of particles that must be twins for it to be more than chance
 
 
-def streak_length(points: Tensor, width: float) -> float:
-    """The pixels within which far more `points` (N, 3) have a neighbour than if they were random; mostly 0."""
+def streak_length(particles: Particles, frame: Tensor, width: float) -> float:
+    """The pixels within which far more `particles` have a neighbour than if they were random; mostly 0."""
+    points = particles.positions[particles.intensities > _PART * particles.intensities.nanmedian()] @ frame
     if len(points) <= 2 * _AROUND:
         return 0.0
     apart = nearest(points[:: 1 + len(points) // 4000], points, _AROUND + 1)[1]

@@ -54,12 +54,15 @@ def wanted_looks(cloud: Cloud, views: Views) -> Tensor:
     return steps.permute(2, 0, 1)
 
 
-def estimate_variety(cloud: Cloud, views: Views, murk: Tensor) -> Variety:
-    """What the brighter particles ask for, less what residuals of variance `murk` (K, N) would make them ask for."""
+def estimate_variety(cloud: Cloud, views: Views, murk: Tensor) -> Variety | None:
+    """What the brighter particles ask for, less what residuals of variance `murk` (K, N) would make them ask for.
+
+    None if there are too few to tell.
+    """
     whole = views.seen.all(0) & ~cloud.decoy
     index = (whole & (cloud.intensities >= cloud.intensities[whole].nanmedian())).nonzero()[:, 0]
     if len(index) < _FEWEST:
-        return Variety()
+        return None
     index = index[:: 1 + len(index) // _WITNESSES]
     looks = wanted_looks(cloud, views)[index]
     cameras, heat = looks.shape[2], 2 * murk / views.spots.peaks.square().clamp_min(1e-6)

@@ -25,6 +25,8 @@ from torchpiv.reconstruction.self_calibration.matched import clear_peaks, decoy
 _WORTH = 0.06  # pixels: a smaller correction is not applied
 _RAYS = 6000  # from each frame, at most
 _TIGHT = 0.8  # pixels within which a match counts as good
+_SOME = 0.03  # of the rays must meet beyond chance for their disagreement to be measured
+_MANY = 0.4  # fewer may be those of all cameras but one, with a peak of that one by chance
 _LEFT_OUT = 8.0  # a camera is at odds with the others if they have this many times more matches without it
 
 
@@ -182,10 +184,8 @@ def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
 
 
 def _correct(search: _Search, crowded: bool, callback: Callback) -> None:
-    """Shift whole cameras by the votes of their pairs, then refine by the matches of ever narrower searches."""
-    rig, step = search.rig, search.corrections.zero()
-    step[:, 0] = align_pairs(rig, search.frames)
-    search.attempt(step, 1.1)
+    """Refine the cameras by the matches of ever narrower searches."""
+    rig = search.rig
     wide = () if crowded and search.locked else (14.0, 9.0, 6.0, 4.0, 4.0, 2.5)
     tolerances = (*wide, *((2.0, 1.2, 1.2) if crowded else (2.5, 2.0, 1.5, 1.5)))
     for done, tolerance in enumerate(tolerances, 1):
@@ -220,9 +220,13 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     crowded, failure = exposures[0].crowded, ""
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
-    plenty = search.locked and search.excess > 0.03 * sum(min(len(frame[0]), _RAYS) for frame in frames)
-    fine = plenty and search.disagreement() < _WORTH * (1 if crowded else 4)
-    if not fine:
+    met = search.locked * search.excess / max(sum(min(len(frame[0]), _RAYS) for frame in frames), 1)
+    fine = met > _SOME and search.disagreement() < _WORTH * (1 if crowded else 4)
+    if not fine or met < _MANY:
+        step = search.corrections.zero()
+        step[:, 0] = align_pairs(rig, frames)
+        search.attempt(step, 1.1)
+    if not fine or search.rig is not rig:
         _correct(search, crowded, callback)
         failure = _failure(search)
     callback(Event("calibration", 1, 1))
