@@ -56,7 +56,7 @@ def test_every_public_name_exists():
 
 
 def test_help_does_not_load_torch():
-    code = "import sys, torchpiv.cli as c; c._parser().format_help(); sys.exit('torch' in sys.modules)"
+    code = "import sys, torchpiv.cli.entry as c; c.make_parser().format_help(); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -1,5 +1,5 @@
 """The command line: arguments and messages. Heavy imports wait until a command runs."""
 
-from torchpiv.cli.main import main, script
+from torchpiv.cli.entry import main, script
 
 __all__ = ["main", "script"]

@@ -64,25 +64,32 @@ def run(
     job = {"inputs": provenance.of_experiment(experiment, frames.step or 1), "settings": settings.describe()}
     with ExitStack() as stack:
         results = stack.enter_context(open_results(Path(out), job, overwrite, str(experiment.path), experiment))
+        results.starts = {task[0] for task in chosen if flow}
         todo = [task for task in chosen if not results.has(task)]
         if not todo:
             return results.close(flow)
         remote = workers or scheduler is not None
         client = stack.enter_context(connect(workers and min(workers, len(todo)), scheduler)) if remote else None
         recording = _open_recording(experiment, settings, device, results, callback)
+        recording.retain(() if remote else {frame for task in todo for frame in task})
+        solver = PairSolver(recording)
         outcomes: Iterable[Outcome]
         if client is None:
-            solver = PairSolver(recording)
             outcomes = (perform(solver, results.task(task), callback) for task in todo)
         else:
             gridless = flow and settings.flow.node_spacing(recording.rig.voxel) is None
-            outcomes = distribute(
-                client, recording, todo, results.task, lambda: not gridless or bool(results.summary["pairs"]), callback
-            )
+
+            def ready() -> bool:
+                return not gridless or bool(results.summary.values["pairs"])
+
+            outcomes = distribute(client, recording, todo, results.task, ready, callback)
         try:
             for done, outcome in enumerate(outcomes, len(chosen) - len(todo) + 1):
                 results.take(outcome)
                 callback(Event("sequence", done, len(chosen)))
+            for task in chosen:  # a frame whose own pair failed
+                if flow and results.summary.entry("pairs", task[0]) and not results.has(task[1:]):
+                    results.take(perform(solver, results.task(task[1:]), callback))
         except BaseException:
             with suppress(WriteError):
                 results.flush()
@@ -95,10 +102,12 @@ def _open_recording(
 ) -> Recording:
     stopwatch, notes = Stopwatch(callback), list[str]()
     with collecting(notes):
-        recording = Recording(experiment, settings, device, stopwatch, results.setup(experiment))
-    results.warn(notes)
-    results.describe_recording(recording)
-    results.charge(stopwatch.seconds)
+        recording = Recording(
+            experiment, settings, device, stopwatch, results.summary.setup(results.folder.path, experiment)
+        )
+    results.summary.warn(notes)
+    results.describe(recording)
+    results.summary.charge(stopwatch.seconds)
     return recording
 
 
@@ -142,7 +151,7 @@ def run_flow(
     job = {"inputs": provenance.digest(provenance.of_files(paths), float(dt), unit), "settings": described}
     with open_results(Path(out), job, overwrite, f"{first} to {second}") as results:
         if not results.has((0, 1)):
-            results.summary |= {"unit": unit, "dt": dt, "frame_period": dt}
+            results.summary.values |= {"unit": unit, "dt": dt, "frame_period": dt}
             outcome = Outcome(results.task((0, 1)))
             stopwatch.lap("setup")
             with collecting(outcome.warnings):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -68,6 +68,7 @@ class Recording:
         self.shapes = {k: tuple(shape) for k, shape in enumerate(setup.shapes)} if setup else {}
         self.marks: dict[int, str] = {}
         self._prepared: dict[int, Exposure] = {}
+        self._held: dict[int, list[Tensor]] = {}  # the background's frames, until their own turn
         frames = setup.background_frames if setup else self._sound_frames()
         films = ([self._image(k, frame).to(self.device) for frame in frames] for k in self.shapes)
         self.static = [static_background(film, settings.images.dark) for film in films]
@@ -88,11 +89,16 @@ class Recording:
         cameras = [camera for camera in self.rig.cameras if isinstance(camera, Camera)]
         return Setup(self.rig.shapes, self.background_frames, cameras, self.rig.volume.to("cpu"))
 
+    def retain(self, frames: Collection[int]) -> None:
+        """Free the images that were read for the setup, except those of `frames`, whose turn is to come."""
+        self._held = {frame: images for frame, images in self._held.items() if frame in frames}
+        self._prepared = {frame: exposure for frame, exposure in self._prepared.items() if frame in frames}
+
     def _sound_frames(self) -> list[int]:
         """The readable frames among those to take a background from. Reading them settles the shapes."""
 
         def read(frame: int) -> int:
-            self._read(frame)
+            self._held[frame] = self._read(frame)
             return frame
 
         sound = self._usable(read, _spread(len(self.experiment), _BACKGROUND_FRAMES))
@@ -141,6 +147,8 @@ class Recording:
         return self_calibrate(rig, exposures, self.callback)
 
     def _image(self, camera: int, frame: int) -> Tensor:
+        if frame in self._held:
+            return self._held[frame][camera]
         image = self.experiment.image(camera, frame)
         if image.shape != self.shapes.setdefault(camera, tuple(image.shape)):
             raise InputError(
@@ -157,7 +165,7 @@ class Recording:
 
     def _prepare(self, frame: int) -> Exposure:
         if frame not in self._prepared:
-            images = [image.to(self.device) for image in self._read(frame)]
+            images = [image.to(self.device) for image in self._held.pop(frame, None) or self._read(frame)]
             names = [str(self.experiment.file(k, frame)) for k in range(len(images))]
             self._prepared[frame] = prepare(images, self.settings.images, self.static, names)
             self.callback(Event("images", 1, 1, {"frame": frame}))

@@ -52,6 +52,7 @@ def measure_sequence(
     pairs = select_pairs(experiment, frames)
     settings = settings or Settings().updated(experiment.overrides)
     solver, starts = PairSolver(Recording(experiment, settings, device, callback)), {first for first, _ in pairs}
+    solver.recording.retain({frame for pair in pairs for frame in pair})
 
     def solve() -> Iterator[Measurement]:
         handovers: dict[int, Handover | None] = {}

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchpiv.errors import InputError
 from torchpiv.io.atomic import atomic
+from torchpiv.io.exports.run import Run
+from torchpiv.io.results.particle_files import read_pairs
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
 
+FILES = ("ptv_is.*",)
 _MILLIMETRES = {
     "m": 1000.0,
     "dm": 100.0,
@@ -25,7 +28,7 @@ _MILLIMETRES = {
 _NO_PREVIOUS, _NO_NEXT = -1, -2
 
 
-def millimetres(unit: str) -> float:
+def _millimetres(unit: str) -> float:
     """The length of `unit` in millimetres."""
     if unit.lower() not in _MILLIMETRES:
         raise InputError(
@@ -44,7 +47,7 @@ def _write(path: Path, points: Tensor, previous: Tensor, following: Tensor) -> P
     return path
 
 
-def write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> Iterator[Path]:
+def _write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> Iterator[Path]:
     """Write `ptv_is.N` from (N, starts, ends) in mm, ascending in N. Pairs that share a particle are joined."""
     frame, arrived, origins = None, torch.zeros(0, 3, dtype=torch.float64), torch.zeros(0, dtype=torch.long)
     for number, starts, ends in steps:
@@ -62,3 +65,24 @@ def write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> I
         frame, arrived, origins = number + 1, ends, rows
     if frame is not None:
         yield _write(folder / f"ptv_is.{frame}", arrived, origins, torch.full_like(origins, _NO_NEXT))
+
+
+def write(folder: Run, out: Path) -> Iterator[Path]:
+    """One file for each frame."""
+    files, scale = folder.files("pairs"), _millimetres(folder.unit)
+    if not files:
+        raise InputError(f"{folder.path}: holds no pairs, which flowtracks needs; the default method writes them")
+    gap = max(second - first for first, second in folder.frames.values())
+    if len({frame % gap for frame, _ in files}) > 1:
+        raise InputError(
+            f"{folder.path}: its pairs overlap in time, and flowtracks links successive frames; "
+            f"run with --frames ::{gap}"
+        )
+
+    def steps() -> Iterator[tuple[int, Tensor, Tensor]]:
+        for frame, path in files:
+            middles, velocities = read_pairs(path)
+            half = velocities * (folder.period * gap if folder.period else folder.dt) / 2
+            yield frame // gap, (middles - half) * scale, (middles + half) * scale
+
+    return _write_tracks(out, steps())

@@ -16,13 +16,13 @@ from torchpiv.errors import InputError, QualityWarning
 from torchpiv.flow import FlowEstimate
 from torchpiv.io import write_flow, write_pairs, write_particles
 from torchpiv.io.atomic import WriteError, atomic
+from torchpiv.pipeline.campaign.folder import handover_name
 from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.reconstruction import Reconstruction
 from torchpiv.reconstruction.lit import lit_by_particles
 from torchpiv.report.page import Report
 from torchpiv.tracking.pair import Handover
-from torchpiv.version import __version__
 
 
 class Task(NamedTuple):
@@ -30,6 +30,7 @@ class Task(NamedTuple):
 
     Attributes:
         frames: One frame, or a pair.
+        tables: Those of them whose particles it writes.
         staging: The folder for its files.
         handover: The file that the pair before may have left.
         grid_spacing: That of the run's other fields, if there are any yet.
@@ -37,15 +38,11 @@ class Task(NamedTuple):
     """
 
     frames: tuple[int, ...]
+    tables: tuple[int, ...]
     staging: Path
     handover: Path
     grid_spacing: float | None
     pictures: bool
-
-
-def handover_name(frame: int) -> str:
-    """The file name of a frame's handover. Another release has other contents, and starts afresh."""
-    return f"handover_{frame:04d}_{__version__}.npz"
 
 
 @dataclass
@@ -133,8 +130,8 @@ def _work(solver: PairSolver, task: Task, outcome: Outcome) -> None:
         return
     first, second = task.frames
     found, handover = solver(first, second, task.grid_spacing, _read_handover(task.handover))
-    outcome.add_particles(first, found.first)
-    outcome.add_particles(second, found.second)
+    for frame in task.tables:
+        outcome.add_particles(frame, found.first if frame == first else found.second)
     outcome.add_flow(found.frames, found.flow, recording.settings.describe())
     if handover:
         arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in handover.items()}

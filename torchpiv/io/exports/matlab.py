@@ -1,0 +1,31 @@
+"""Fields and pairs for MATLAB."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchpiv.io.atomic import atomic
+from torchpiv.io.exports.run import Run, components
+from torchpiv.io.results.particle_files import read_pairs
+
+FILES = ("*.mat",)
+
+
+def write(folder: Run, out: Path) -> Iterator[Path]:
+    """One file for each field."""
+    from scipy.io import savemat
+
+    for name, time, volume, arrays in folder.fields():
+        content: dict[str, object] = {**components(volume, arrays), "unit": folder.unit, "dt": folder.dt}
+        content |= {
+            axis: values.numpy() for axis, values in zip("xyz", volume.axes(arrays["velocity"].shape[:3]), strict=True)
+        }
+        pairs = folder.path / f"{name.replace('flow', 'pairs')}.csv"
+        if time is not None:
+            content["time"] = time
+            if pairs.exists():
+                content |= zip(
+                    ("pair_positions", "pair_velocities"), (t.numpy() for t in read_pairs(pairs)), strict=True
+                )
+        with atomic(out / f"{name}.mat") as partial:
+            savemat(partial, content)
+        yield out / f"{name}.mat"

@@ -1,0 +1,150 @@
+"""What `summary.json` says. A result counts once it is listed there."""
+
+import json
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchpiv.core import Volume
+from torchpiv.errors import InputError, doubt
+from torchpiv.io import Experiment, read_camera
+from torchpiv.io.results.flow_files import FORMAT_VERSION
+from torchpiv.pipeline.campaign import provenance
+from torchpiv.pipeline.campaign.causes import Warnings
+from torchpiv.pipeline.recording import Recording, Setup
+from torchpiv.version import __version__
+
+_LISTED = 5  # failures that an error names
+
+
+def _given(value: object) -> object:
+    """`value` without the settings that are left to be estimated, of which a later release may have more."""
+    return {k: _given(v) for k, v in value.items() if v is not None} if isinstance(value, dict) else value
+
+
+class Summary:
+    """The `values` of one `job`, which holds its inputs and settings."""
+
+    def __init__(self, job: Mapping[str, Any]) -> None:
+        self.job: dict[str, Any] = json.loads(json.dumps(job))
+        self.values: dict[str, Any] = {"format_version": FORMAT_VERSION, "torchpiv_version": __version__} | self.job
+        self.values |= {"frames": {}, "pairs": {}, "images": {}, "warnings": [], "failures": []}
+        self.warnings, self._seconds, self._counted = Warnings(), dict[str, float](), time.perf_counter()
+
+    def resume(self, folder: Path, experiment: Experiment | None) -> None:
+        """Go on from the summary in `folder`, which must be of the same job and of the `experiment`'s images."""
+        try:
+            earlier: dict[str, Any] = dict(json.loads((folder / "summary.json").read_text(encoding="utf-8")))
+            earlier["failures"] = []  # they are tried again
+            same = all(_given(earlier[key]) == _given(value) for key, value in self.job.items())
+            same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
+            changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            same, changed = False, None
+        if not same or changed is not None:
+            cause = f" (the images of frame {changed} have changed)" if same else ""
+            raise InputError(
+                f"{folder}: holds results from other inputs or settings{cause}; choose another folder, or "
+                "replace them with --overwrite"
+            )
+        self.values, self.warnings = earlier, Warnings(earlier["warnings"])
+        self._seconds = earlier.get("seconds", {}).copy()
+        if notes := earlier["warnings"]:
+            doubt(f"the results that are kept have {len(notes)} warnings in summary.json; the first is: {notes[0]}")
+
+    def entry(self, group: str, frame: int) -> dict[str, Any] | None:
+        """What "frames" or "pairs" lists for a `frame`."""
+        return self.values[group].get(f"{frame:04d}")
+
+    @property
+    def grid_spacing(self) -> float | None:
+        """That of the fields so far, if it followed the particles."""
+        return next((entry.get("grid_spacing") for entry in self.values["pairs"].values()), None)
+
+    def setup(self, folder: Path, experiment: Experiment) -> Setup | None:
+        """What an earlier run into `folder` settled for the whole recording."""
+        values = self.values
+        if not values["frames"]:
+            return None
+        cameras, calibration, corners = experiment.cameras, values.get("self_calibration", {}), values.get("volume")
+        volume = corners and Volume(corners[0], corners[1], values["unit"])
+        setup = Setup(values["image_shapes"], values["background_frames"], None, volume)
+        if calibration.get("corrected"):
+            try:
+                cameras = [read_camera(folder / f"corrected_cam{k}.json") for k in range(1, len(cameras) + 1)]
+            except InputError:
+                return setup
+            if provenance.of_cameras(cameras) != calibration["cameras"]:
+                return setup
+        return setup._replace(cameras=cameras)
+
+    def describe(self, recording: Recording) -> None:
+        """Note what all frames share."""
+        experiment, calibration, setup, rig = (
+            recording.experiment,
+            recording.calibration,
+            recording.setup,
+            recording.rig,
+        )
+        self.values |= {
+            "unit": experiment.volume.unit,
+            "dt": experiment.dt,
+            "voxel": rig.voxel,
+            "volume": [rig.volume.min.tolist(), rig.volume.max.tolist()],
+            "frame_period": None if experiment.double_frame else experiment.dt / experiment.stride,
+            "static_background": [static is not None for static in recording.static],
+            "image_shapes": [list(shape) for shape in setup.shapes],
+            "background_frames": setup.background_frames,
+        }
+        self.mark({frame: recording.marks[frame] for frame in setup.background_frames if frame in recording.marks})
+        if calibration is not None:
+            self.values["self_calibration"] = {
+                "corrected": calibration.corrected,
+                "shifts": calibration.shifts.tolist(),
+                "cameras": provenance.of_cameras(calibration.rig.cameras),
+            }
+
+    def mark(self, marks: Mapping[int, str]) -> None:
+        """Note the provenance of frames that were read."""
+        self.values["images"] |= {f"{frame:04d}": mark for frame, mark in marks.items()}
+
+    def warn(self, messages: Sequence[str], frames: Sequence[int] = ()) -> None:
+        """Keep warnings. Those about `frames` wait for `warnings.issue`, to be said once for all that share them."""
+        for message in messages:
+            self.warnings.add(message, frames)
+        self.values["warnings"] = self.warnings.messages
+        if not frames:
+            self.warnings.issue()
+
+    def charge(self, seconds: Mapping[str, float]) -> None:
+        """Add to the time of stages."""
+        self._seconds |= {stage: self._seconds.get(stage, 0.0) + value for stage, value in seconds.items()}
+
+    def current(self) -> dict[str, Any]:
+        """The `values` in order, with the totals up to now."""
+        now, values = time.perf_counter(), self.values
+        self.charge({"total": now - self._counted})
+        self._counted = now
+        if boxes := [box for entry in values["frames"].values() if (box := entry.get("lit_region"))]:
+            lows, highs = (zip(*corners, strict=True) for corners in zip(*boxes, strict=True))
+            values["lit_region"] = [list(map(min, lows)), list(map(max, highs))]
+        values["seconds"] = {stage: round(value, 3) for stage, value in self._seconds.items()}
+        for key in ("frames", "pairs", "images"):
+            values[key] = dict(sorted(values[key].items(), key=lambda item: int(item[0])))
+        return values
+
+    def require_success(self, folder: Path, fields: bool) -> None:
+        """Raise if a frame failed, or if nothing was measured. With `fields`, particles alone are no measurement."""
+        frames, failures = self.values["frames"], self.values["failures"]
+        if failures:
+            more = f"\n... and {len(failures) - _LISTED} more; see summary.json" if len(failures) > _LISTED else ""
+            kept = f"\nThe other results are in {folder}." if frames else ""
+            raise InputError("\n".join(failures[:_LISTED]) + more + kept)
+        particles = any(entry["particles"] for entry in frames.values())
+        if not (self.values["pairs"] if fields else particles):
+            nothing = "no field was written" if fields else "the tables are empty"
+            cause = "no particles could be paired" if particles or not frames else "no particles were found"
+            raise InputError(
+                f"nothing was measured, and {nothing}: {cause}; see the warnings, and {folder / 'report.html'}"
+            )
