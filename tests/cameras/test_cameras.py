@@ -14,7 +14,7 @@ from torchpiv.cameras import Rig, fit_camera
 from torchpiv.cameras.polynomial import exponents_up_to
 from torchpiv.io import read_camera, read_targets, write_camera
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 BOX = Volume([-10] * 3, [10] * 3)
 LENS = tensor([[2000, 0, 310], [0, 2100, 250], [0, 0, 1]])
 TURN = np.array([0.1, -0.4, 0.2])

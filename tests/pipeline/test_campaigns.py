@@ -350,7 +350,7 @@ def test_bad_cluster_options_are_named(source, tmp_path, options, words):
 
 
 def test_a_run_of_format_1_resumes(tmp_path):
-    folder, steps = shutil.copytree(Path(__file__).parent / "data/format1/recording", tmp_path / "old"), []
+    folder, steps = shutil.copytree(Path(__file__).parents[1] / "data/format1/recording", tmp_path / "old"), []
     before = summary_of(folder / "results")
     summary = run(load_experiment(folder), folder / "results", callback=lambda e: steps.append((e.stage, e.step)))
     assert [step for stage, step in steps if stage == "sequence"] == [2]

@@ -13,7 +13,7 @@ from PIL import Image
 from torchpiv import InputError, load_experiment, read_flow, read_particles
 from torchpiv.io import export, read_camera, read_image, read_targets
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 PIXELS = np.random.default_rng(0).integers(0, 250, (20, 30))
 ROWS = [[1.5, -2.0, 3.25, 10.0], [0.125, 1e-3, -7.0, 20.5]]
 CLEAN = "x,y,z,intensity\n1.5,-2,3.25,10\n0.125,1e-3,-7,20.5\n"
