@@ -1,5 +1,8 @@
 """Other people's data, each from its experiment.toml as it stands. With `pytest -s` they print their figures."""
 
+import json
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -13,6 +16,8 @@ from torchpiv.imaging import prepare
 from torchpiv.pipeline import Settings
 from torchpiv.pipeline.recording import Recording
 from torchpiv.synthetic import score_particles
+
+pytestmark = pytest.mark.slow
 
 
 def particles(folder, frame):
@@ -52,7 +57,7 @@ def test_myptv_recording(real, tmp_path):
         theirs.append(end - start)
     correlations = np.corrcoef(np.concatenate(ours).T, np.concatenate(theirs).T).diagonal(3)
     print(f"found {found:.1%}; correlations {correlations.round(2)}")
-    assert found >= 0.8 and correlations.min() > 0.7
+    assert found >= 0.98 and correlations.min() > 0.7
 
 
 def test_convection_tracers(real, tmp_path):
@@ -74,5 +79,17 @@ def test_openptv_cavity_has_particles_only_where_the_views_belong_together(real)
     mixed = prepare([experiment.image(k, k) for k in range(4)], static=recording.static)
     chance = len(settings.particles.start(recording.rig, mixed, None, ignore).finish().particles)
     print(f"{count} particles; {chance} from mixed frames")
-    assert count >= 300 and chance <= count / 10
+    assert count >= 800 and chance == 0
     assert torch.all(recording.calibration.shifts > 1)
+
+
+@pytest.mark.parametrize(("name", "pairs", "cosine"), [("pyptv_splitter", 2000, 0.95), ("pyptv_ventricle", 35, 0.9)])
+def test_another_laboratorys_folder_needs_only_init_and_run(cli, real, tmp_path, name, pairs, cosine):
+    folder = shutil.copytree(real / name, tmp_path / name, copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    assert cli("init", folder)[0] == cli("run", folder, "--out", tmp_path / "out", "--frames", ":4", "--quiet")[0] == 0
+    counts = [pair["pairs"] for pair in json.loads((tmp_path / "out/summary.json").read_text())["pairs"].values()]
+    a, b = (read_flow(tmp_path / f"out/flow_000{frame}.nc") for frame in (0, 2))
+    agreement = torch.cosine_similarity(*(field.velocity[a.support & b.support].flatten() for field in (a, b)), dim=0)
+    print(f"{counts} pairs; cosine {agreement:.3f}")
+    assert len(counts) == 3 and min(counts) >= pairs and agreement >= cosine

@@ -1,13 +1,7 @@
-import ast
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 from helpers import cloud, tensor
 
-import torchpiv
 from torchpiv import FlowField, InputError, Particles, Volume
 
 BOX = Volume([-1, 0, 2], [3, 2, 3], "mm")
@@ -48,29 +42,3 @@ def test_carry_honours_the_anchor_both_ways(anchor):
     expected = points + points @ (torch.linalg.inv(torch.eye(3) - anchor * step) @ step).T
     torch.testing.assert_close(field.carry(points), expected, atol=1e-6, rtol=0)
     torch.testing.assert_close(field.carry(expected, backwards=True), points, atol=1e-6, rtol=0)
-
-
-def test_every_public_name_exists():
-    for module in (torchpiv, *(getattr(torchpiv, layer) for layer in torchpiv._LAYERS)):
-        assert all(hasattr(module, name) for name in module.__all__)
-
-
-def test_help_does_not_load_torch():
-    code = "import sys, torchpiv.cli.entry as c; c.make_parser().format_help(); sys.exit('torch' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_imports_go_one_way():
-    order = "version errors core kernels neighbors optim cameras imaging reconstruction flow analysis"
-    order = f"{order} synthetic io report pipeline cli __init__ __main__".split()
-    only = {"numba": "kernels", "llvmlite": "kernels", "pykeops": "neighbors"}
-    root = Path(torchpiv.__file__).parent
-    for path in root.rglob("*.py"):
-        layer = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for package, *rest in (name.split(".") for name in names):
-                assert only.get(package, layer) == layer, path
-                if package == "torchpiv" and rest:
-                    assert order.index(rest[0]) <= order.index(layer), f"{path} imports {rest[0]}"

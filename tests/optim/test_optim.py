@@ -4,8 +4,9 @@ import pytest
 import torch
 from helpers import F64, tensor
 from scipy.optimize import nnls
+from torch import nn
 
-from torchpiv.optim import IPALM, ChambollePock, Composite, ConjugateGradient, NonNegativeL0
+from torchpiv.optim import FISTA, IPALM, ChambollePock, Composite, ConjugateGradient, NonNegativeL0
 
 
 class TotalVariation(Composite):
@@ -105,3 +106,24 @@ def test_a_saved_optimizer_resumes_exactly(build):
     optimizer.minimize(lambda: (matrix @ x - target).square().sum(), steps=3)
     resumed.minimize(lambda: (matrix @ y - target).square().sum(), steps=3)
     torch.testing.assert_close(x, y)
+
+
+@pytest.mark.parametrize("lipschitz", [None, 1.0])
+def test_fista_solves_a_lasso_faster_than_plain_steps(lipschitz):
+    curvature, target = torch.logspace(-3, 0, 40, dtype=F64), torch.randn(40, dtype=F64)
+    expected = target.sign() * (target.abs() - 1e-3 / curvature).clamp_min(0)
+
+    def total(x):
+        return float(((curvature * (x - target) ** 2 / 2) + 1e-3 * x.abs()).sum().detach())
+
+    def gap(build):
+        x = torch.zeros(40, dtype=F64, requires_grad=True)
+        build(x).minimize(lambda: (curvature * (x - target) ** 2).sum() / 2, steps=200)
+        return total(x) - total(expected)
+
+    def prox(x, step):
+        return nn.functional.softshrink(x, 1e-3 * step)
+
+    bound = 2 * float(expected @ expected) / 201**2  # Beck and Teboulle's
+    assert 0 <= gap(lambda x: FISTA([x], prox, lipschitz)) < bound
+    assert gap(lambda x: IPALM([{"params": [x], "prox": prox}], 0, test_every=999)) > bound

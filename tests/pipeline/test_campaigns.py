@@ -205,6 +205,7 @@ def test_a_repaired_frame_completes_the_run(cli, source, unbroken, tmp_path):
     (folder / "cam2" / "0003.tif").write_bytes(b"II*\0rubbish")
     status, log = cli("run", folder, "--out", tmp_path / "out")
     assert status == 2 and "0003.tif" in log and list(summary_of(tmp_path / "out")["pairs"]) == ["0000", "0001", "0004"]
+    assert [path.name[-5] for path in sorted((tmp_path / "out").glob("particles_*"))] == list("01245")
     shutil.copy(source.parent / "cam2" / "0003.tif", folder / "cam2")
     assert cli("run", folder, "--out", tmp_path / "out")[0] == 0 and not summary_of(tmp_path / "out")["failures"]
     assert_close(tmp_path / "out", unbroken)

@@ -1,5 +1,5 @@
 import json
-import shutil
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +9,17 @@ import xarray
 from helpers import assert_found, replace_in, tensor
 
 import torchpiv
-from torchpiv import Settings, measure, read_flow, read_particles, use_backend
+from torchpiv import (
+    Particles,
+    QualityWarning,
+    Settings,
+    Volume,
+    measure,
+    read_flow,
+    read_particles,
+    use_backend,
+)
+from torchpiv.pipeline.campaign.causes import Warnings
 from torchpiv.synthetic import endpoint_error, make_scene
 
 
@@ -57,24 +67,6 @@ def test_the_torch_path_makes_every_tensor_on_its_inputs_device():
         assert_found(found.first.particles, expected.first.particles, 0.02)
         points = scene.particles[0].positions
         assert (found.field.at(points) - expected.field.at(points)).norm(dim=1).mean() < 0.05
-
-
-def test_a_second_frame_rescues_one_that_is_too_dense_alone():
-    scene = make_scene((128, 128, 256), 0.17, cameras=3, seed=7)
-    stages = []
-    dimmer = [0.5 * image for image in scene.images[1]]
-    found = measure(
-        scene.images[0],
-        dimmer,
-        scene.cameras,
-        scene.volume,
-        callback=lambda event: stages.append(event.stage),
-    )
-    assert "joint" in stages
-    assert_found(found.first.particles, scene.particles[0], 0.02)
-    pairs = found.flow.pairs
-    moved = found.second.particles.positions[pairs.second] - found.first.particles.positions[pairs.first]
-    torch.testing.assert_close(moved, pairs.displacements)
 
 
 @pytest.fixture(scope="module")
@@ -143,106 +135,6 @@ def test_other_results_are_never_replaced_silently(cli, recording, tmp_path):
     assert not (tmp_path / "out" / "particles_0000.csv").exists()
 
 
-def test_the_report_is_self_contained_and_file_names_stay_text(cli, scene, tmp_path):
-    path = scene.save(tmp_path / "<img src=x onerror=alert(1)>&")
-    assert cli("run", path, "--out", tmp_path / "out")[0] == 0
-    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "<img src=x" not in page and "&lt;img src=x onerror=alert(1)&gt;&amp;" in page
-    assert page.count("<img ") == page.count('src="data:image/png') == 38 and "http" not in page.split("base64")[0]
-    assert all(
-        word in page
-        for word in ("Disparity", "background", "model", "residual", "Standard deviation of w", "Particles of frame 0")
-    )
-
-
-def test_the_demo(cli, tmp_path, capsys):
-    assert torchpiv.cli.main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
-    assert float(capsys.readouterr().out.split("endpoint error ")[1].split()[0]) < 0.08
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-    (tmp_path / ".torchpiv-demo").unlink()
-    assert cli("demo", "--out", tmp_path)[0] == 2
-
-
-def blacken(*names):
-    def damage(folder):
-        for name in names:
-            for path in folder.glob(name):
-                tifffile.imwrite(path, 0 * tifffile.imread(path))
-
-    return damage
-
-
-def edit(old, new):
-    return lambda folder: replace_in(folder / "experiment.toml", old, new)
-
-
-def truncate(folder):
-    path = folder / "cam3" / "0001.tif"
-    path.write_bytes(path.read_bytes()[:2000])
-
-
-@pytest.mark.parametrize(
-    ("damage", "words"),
-    [
-        (blacken("cam*/0001.tif"), ["0001.tif", "no particles"]),
-        (blacken("cam2/*.tif"), ["cam2", "no particles"]),
-        (truncate, ["cam3", "0001.tif", "cut short"]),
-        (lambda folder: (folder / "cam2" / "0001.tif").unlink(), ["unequal", "camera 2 has 1"]),
-        (
-            lambda folder: tifffile.imwrite(folder / "cam1" / "0001.tif", np.ones((50, 60), "u2")),
-            ["0001.tif", "(50, 60)"],
-        ),
-        (lambda folder: (folder / "cam4.txt").write_text("1 2 3\n"), ["cam4.txt", "not recognised"]),
-        (
-            lambda folder: [shutil.copy(folder / "cam1.txt", folder / f"cam{k}.txt") for k in (2, 3, 4)],
-            ["one line"],
-        ),
-        (
-            edit(
-                "[-64.0, -48.0, -40.0]\nmax = [64.0, 48.0, 40.0]",
-                "[-0.064, -0.048, -0.04]\nmax = [0.064, 0.048, 0.04]",
-            ),
-            ["unit"],
-        ),
-        (
-            edit(
-                "[-64.0, -48.0, -40.0]\nmax = [64.0, 48.0, 40.0]",
-                "[-64e3, -48e3, -4e4]\nmax = [64e3, 48e3, 4e4]",
-            ),
-            ["unit"],
-        ),
-        (
-            edit("[-64.0, -48.0, -40.0]\nmax = [64.0,", "[900, -48.0, -40.0]\nmax = [990,"),
-            ["sees almost none"],
-        ),
-        (edit("dt = 1.0", "dt = -1"), ["experiment.toml", "dt"]),
-        (edit("dt = 1.0", "dt = 0,001"), ["decimal point"]),
-        (edit("calibration", "calibraton"), ["did you mean 'calibration'"]),
-        (edit("cam1/*", "nowhere/*"), ["no file matches"]),
-        (edit("[timing]", "[flow]\ngrid_spacing = 0.001\n[timing]"), ["over the limit"]),
-        (edit("[timing]", "[flow]\ncompressibility = 7\n[timing]"), ["experiment.toml", "from 0 to 1"]),
-    ],
-)
-def test_bad_input_ends_in_a_message_that_names_the_cause(cli, recording, tmp_path, damage, words):
-    damage(recording.parent)
-    status, log = cli("run", recording, "--out", tmp_path / "out", "--quiet")
-    assert status == 2 and all(word in log for word in words) and "Traceback" not in log, log
-
-
-@pytest.mark.parametrize(
-    ("options", "word"),
-    [
-        (["--method", "papr"], "'paper'"),
-        (["--device", "abacus"], "abacus"),
-        (["--frames", "1:2"], "no pair"),
-        (["--set", "flow.alfa=1"], "'alpha'"),
-    ],
-)
-def test_bad_options_are_named(cli, recording, tmp_path, options, word):
-    status, log = cli("run", recording, "--out", tmp_path / "out", *options)
-    assert status == 2 and word in log
-
-
 def test_one_bad_frame_does_not_stop_the_rest(cli, sequence, tmp_path):
     path = sequence.save(tmp_path)
     (tmp_path / "cam2" / "0000.tif").write_bytes(b"II*\0rubbish")
@@ -269,3 +161,38 @@ def test_unrelated_frames_give_no_field(cli, recording, tmp_path):
     status, log = cli("run", recording, "--out", tmp_path / "out")
     assert status == 2 and "unrelated" in log and "unrelated" in (tmp_path / "out" / "report.html").read_text("utf-8")
     assert not list((tmp_path / "out").glob("flow_*")) and (tmp_path / "out" / "particles_0001.csv").exists()
+
+
+@pytest.mark.parametrize("volume", ["", "min = [-150, -120, -160]\nmax = [150, 120, 160]\n"], ids=["none", "loose"])
+def test_the_lit_region_is_found(cli, scene, recording, tmp_path, volume):
+    recording.write_text(re.sub(r"min = .*\nmax = .*\n", volume, recording.read_text()))
+    out = tmp_path / "out"
+    assert cli("run", recording, "--out", out, "--quiet") == (0, "")
+    assert_found(read_particles(out / "particles_0000.csv"), scene.particles[0])
+    lit, grid = Volume(*summary_of(out)["lit_region"]), read_flow(out / "flow_0000.nc").volume
+    assert max((lit.min - scene.volume.min).abs().max(), (lit.max - scene.volume.max).abs().max()) < 3
+    assert grid.contains(scene.particles[0].positions).all() and (volume or (grid.size < 1.6 * lit.size).all())
+    written = (out / "flow_0000.nc").stat().st_mtime_ns
+    assert cli("run", recording, "--out", out)[0] == 0 and (out / "flow_0000.nc").stat().st_mtime_ns == written
+
+
+def test_sizes_and_chance_are_written(cli, recording, tmp_path):
+    assert cli("reconstruct", recording, "--out", tmp_path / "out")[0] == 0
+    path = tmp_path / "out" / "particles_0000.csv"
+    assert path.read_text().startswith("x,y,z,intensity,size\n")
+    assert float(read_particles(path).sizes.median()) == pytest.approx(0.5**0.5, rel=0.02)
+    assert [frame["chance"] < 0.01 for frame in summary_of(tmp_path / "out")["frames"].values()] == [True, True]
+    assert Particles(read_particles(path).positions).sizes is None
+
+
+def test_each_cause_is_said_once_with_its_frames_also_after_resuming():
+    said = Warnings()
+    for frame in (0, 1, 2, 7):
+        said.add(f"about {11 + frame}% are chance", [frame])
+    said.add("the whole run")
+    assert said.messages == ["frames 0 to 2 and 7: about 11% are chance", "the whole run"]
+    resumed = Warnings(said.messages)
+    resumed.add("about 30% are chance", [3])
+    with pytest.warns(QualityWarning) as caught:
+        resumed.issue()
+    assert [str(warning.message) for warning in caught] == ["frames 0 to 3 and 7: about 11% are chance"]

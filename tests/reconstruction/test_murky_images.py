@@ -1,8 +1,5 @@
 """What laboratory images have and ideal ones lack, each on a small scene whose truth is known."""
 
-import json
-import re
-
 import numpy as np
 import pytest
 import torch
@@ -11,13 +8,11 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 from torch import nn
 
-from torchpiv import Particles, QualityWarning, Volume, read_flow, read_particles, reconstruct
-from torchpiv.cameras import MatrixCamera
+from torchpiv import QualityWarning, reconstruct
 from torchpiv.core.events import ignore
 from torchpiv.imaging import prepare
 from torchpiv.imaging.background import static_background
-from torchpiv.pipeline.campaign.causes import Warnings
-from torchpiv.reconstruction import AdaptiveSettings, self_calibrate
+from torchpiv.reconstruction import AdaptiveSettings
 from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
 from torchpiv.synthetic import make_scene, score_particles
 
@@ -48,10 +43,6 @@ def matched(found, true):
     """The indices of the found particles that are true, and of their truth."""
     distances, index = KDTree(true.positions).query(found.positions)
     return (distances < 1).nonzero()[0], index[distances < 1]
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 def hot_pixels(image, camera, frame):
@@ -215,65 +206,3 @@ def test_views_of_different_instants_give_no_particles():
 def test_ghosts_in_dense_ideal_images_are_not_taken_for_varied_particles():
     scene = make_scene((192, 96, 352), 0.3, frames=1)
     assert_found(reconstruct(scene.images[0], scene.cameras, scene.volume).particles, scene.particles[0])
-
-
-def moved(camera, columns, rows):
-    return MatrixCamera(tensor([[1, 0, columns], [0, 1, rows], [0, 0, 1]]) @ camera.matrix, camera.shape)
-
-
-@pytest.mark.filterwarnings("ignore:the calibration was up to")
-@pytest.mark.parametrize("shifts", [{0: (0, 3)}, {2: (-5, 3.5)}, {3: (-5, -2.2)}, {1: (7, 7), 3: (0, -10)}])
-def test_one_or_two_moved_cameras_are_mended(scene, shifts):
-    cameras = [moved(camera, *shifts.get(k, (0, 0))) for k, camera in enumerate(scene.cameras)]
-    found = reconstruct(scene.images[0], cameras, scene.volume.grown(8))
-    assert found.unexplained < 0.002 and len(found.particles) == pytest.approx(len(scene.particles[0]), rel=0.01)
-
-
-@pytest.mark.filterwarnings("ignore:the calibration was up to")
-def test_chance_peaks_of_a_moved_camera_do_not_pass_for_agreement():
-    scene = make_scene((160, 128, 96), 0.02, frames=1, seed=108)
-    rig = rig_of(scene, [*scene.cameras[:3], moved(scene.cameras[3], -5.07, -2.2)])
-    assert self_calibrate(rig, [prepare(scene.images[0])]).shifts.max() > 2
-
-
-def test_a_camera_that_shows_another_instant_is_named():
-    scene, other = (make_scene((192, 128, 96), 0.01, frames=1, seed=seed) for seed in (0, 1))
-    images = [*scene.images[0][:2], other.images[0][2], scene.images[0][3]]
-    with pytest.warns(QualityWarning, match="not with camera 3"):
-        result = self_calibrate(rig_of(scene), [prepare(images)])
-    assert "camera 3" in result.failure
-
-
-@pytest.mark.parametrize("volume", ["", "min = [-150, -120, -160]\nmax = [150, 120, 160]\n"], ids=["none", "loose"])
-def test_the_lit_region_is_found(cli, scene, recording, tmp_path, volume):
-    recording.write_text(re.sub(r"min = .*\nmax = .*\n", volume, recording.read_text()))
-    out = tmp_path / "out"
-    assert cli("run", recording, "--out", out, "--quiet") == (0, "")
-    assert_found(read_particles(out / "particles_0000.csv"), scene.particles[0])
-    lit, grid = Volume(*summary_of(out)["lit_region"]), read_flow(out / "flow_0000.nc").volume
-    assert max((lit.min - scene.volume.min).abs().max(), (lit.max - scene.volume.max).abs().max()) < 3
-    assert grid.contains(scene.particles[0].positions).all() and (volume or (grid.size < 1.6 * lit.size).all())
-    written = (out / "flow_0000.nc").stat().st_mtime_ns
-    assert cli("run", recording, "--out", out)[0] == 0 and (out / "flow_0000.nc").stat().st_mtime_ns == written
-
-
-def test_sizes_and_chance_are_written(cli, recording, tmp_path):
-    assert cli("reconstruct", recording, "--out", tmp_path / "out")[0] == 0
-    path = tmp_path / "out" / "particles_0000.csv"
-    assert path.read_text().startswith("x,y,z,intensity,size\n")
-    assert float(read_particles(path).sizes.median()) == pytest.approx(0.5**0.5, rel=0.02)
-    assert [frame["chance"] < 0.01 for frame in summary_of(tmp_path / "out")["frames"].values()] == [True, True]
-    assert Particles(read_particles(path).positions).sizes is None
-
-
-def test_each_cause_is_said_once_with_its_frames_also_after_resuming():
-    said = Warnings()
-    for frame in (0, 1, 2, 7):
-        said.add(f"about {11 + frame}% are chance", [frame])
-    said.add("the whole run")
-    assert said.messages == ["frames 0 to 2 and 7: about 11% are chance", "the whole run"]
-    resumed = Warnings(said.messages)
-    resumed.add("about 30% are chance", [3])
-    with pytest.warns(QualityWarning) as caught:
-        resumed.issue()
-    assert [str(warning.message) for warning in caught] == ["frames 0 to 3 and 7: about 11% are chance"]

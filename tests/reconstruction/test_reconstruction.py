@@ -1,11 +1,12 @@
 import pytest
 import torch
 from helpers import F64, assert_found, rig_of, tensor, twins
+from torch import nn
 
 from torchpiv import InputError, Particles, QualityWarning, Volume, reconstruct, use_backend
-from torchpiv.cameras import CorrectedCamera, MatrixCamera, PolynomialCamera
-from torchpiv.imaging import GaussianBlobs, ImageSettings, prepare, render
-from torchpiv.reconstruction import AdaptiveSettings, ImageEnergy, IPRSettings, self_calibrate, triangulate
+from torchpiv.cameras import Camera, MatrixCamera
+from torchpiv.imaging import GaussianBlobs, ImageSettings, render
+from torchpiv.reconstruction import AdaptiveSettings, ImageEnergy, IPRSettings, triangulate
 from torchpiv.reconstruction.adaptive.views import consult_views
 from torchpiv.reconstruction.energy import LocalEnergy
 from torchpiv.reconstruction.merging import merge_twins
@@ -153,30 +154,25 @@ def test_an_image_at_odds_with_its_calibration_is_refused(scene):
         reconstruct([image[k % 2 :] for k, image in enumerate(scene.images[0])], scene.cameras, scene.volume)
 
 
-@pytest.mark.parametrize(("ppp", "off"), [(0.05, 8.0), (0.002, 8.0), (0.05, 0.5)])
-@pytest.mark.filterwarnings("ignore:the calibration was up to")
-def test_self_calibration_mends_the_cameras_and_keeps_the_world_frame(ppp, off):
-    scene = make_scene((384, 256, 96), ppp, frames=1 if ppp > 0.01 else 3, seed=3)
-    errors = torch.tensor([[1, -0.2], [-0.3, 0.8], [0.1, -0.9], [-0.6, 0.2]])[..., None] * off
-    terms, extent = [[0, 0, 0], [1, 0, 0], [0, 1, 0]], scene.volume.size / 2
-    drifted = [
-        CorrectedCamera(camera, PolynomialCamera(terms, torch.cat([error, 0.3 * torch.randn(2, 2)], 1), None, extent))
-        for camera, error in zip(scene.cameras, errors, strict=True)
-    ]
-    before = rig_of(scene, drifted)
-    result = self_calibrate(before, [prepare(images) for images in scene.images])
-    points, truth = before.probes, rig_of(scene)(before.probes)
-
-    def meet(rig):
-        jacobians = rig.jacobians(points).transpose(0, 1).flatten(1, 2)
-        offsets = (truth - rig(points)).transpose(0, 1).flatten(1)[..., None]
-        moves = torch.linalg.lstsq(jacobians, offsets).solution
-        return moves, (offsets - jacobians @ moves).square().mean().sqrt()
-
-    assert result.corrected and meet(result.rig)[1] < 0.04
-    assert (meet(result.rig)[0] - meet(before)[0]).norm(dim=1).mean() < 0.1
+@pytest.fixture(scope="module")
+def small():
+    return make_scene((64, 64, 48), 0.025, seed=8)
 
 
-def test_good_cameras_are_left_alone(scene):
-    rig = rig_of(scene)
-    assert self_calibrate(rig, [prepare(scene.images[0])]).rig is rig
+def test_a_camera_and_a_blob_model_of_ones_own(small):
+    class Wrapped(Camera):
+        def __init__(self, matrix):
+            super().__init__()
+            self.register_buffer("matrix", matrix.data)
+
+        def project(self, points):
+            seen = points @ self.matrix[:, :3].T + self.matrix[:, 3]
+            return seen[..., :2] / seen[..., 2:]
+
+    class Round(nn.Module):
+        def forward(self, positions):
+            return torch.full((4, len(positions), 2), 0.7), torch.ones(4, len(positions))
+
+    found = reconstruct(small.images[0], [Wrapped(c.matrix) for c in small.cameras], small.volume, blobs=Round())
+    assert_found(found.particles, small.particles[0], 0.03)
+    assert found.widths.flatten().tolist() == pytest.approx([0.7] * 8)

@@ -1,0 +1,95 @@
+"""Who may import whom."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import torchpiv
+
+ROOT = Path(torchpiv.__file__).parent
+# Each imports only from those before it. Those joined by a bar stand side by side.
+LAYERS = (
+    "version errors core kernels neighbors optim cameras imaging reconstruction|flow tracking methods "
+    "analysis|synthetic io report pipeline cli __init__ __main__"
+)
+RANKS = {layer: rank for rank, level in enumerate(LAYERS.split()) for layer in level.split("|")}
+# The other rooms of its layer that each room may use.
+ROOMS = {
+    "reconstruction": {
+        "search": [],
+        "adaptive": ["search"],
+        "paper": ["search"],
+        "self_calibration": ["search", "adaptive"],
+    },
+    "flow": {"variational": [], "field": [], "pairing": ["field"]},
+    "io": {
+        "images": [],
+        "results": [],
+        "cameras": ["images"],
+        "projects": ["images", "cameras"],
+        "exports": ["results"],
+    },
+    "pipeline": {"campaign": []},
+}
+OWNERS = {"numba": "kernels", "llvmlite": "kernels", "pykeops": "neighbors"}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ((*node.module.split("."), alias.name) for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+
+
+@pytest.fixture(scope="module")
+def modules():
+    return {path.relative_to(ROOT).with_suffix("").parts: set(imported(path)) for path in ROOT.rglob("*.py")}
+
+
+@pytest.fixture(scope="module")
+def edges(modules):
+    """Each module of the package with each that it imports."""
+    return [
+        (own, next(m for path in (name[1:], name[1:-1]) for m in (path, (*path, "__init__")) if m in modules))
+        for own, names in modules.items()
+        for name in names
+        if name[0] == "torchpiv"
+    ]
+
+
+def test_layers_import_one_way(edges):
+    assert [(a, b) for a, b in edges if a[0] != b[0] and RANKS[b[0]] >= RANKS[a[0]]] == []
+
+
+def test_flow_knows_nothing_of_images(edges):
+    assert {b[0] for a, b in edges if a[0] == "flow"} <= {"errors", "core", "kernels", "neighbors", "optim", "flow"}
+
+
+def test_rooms_keep_apart(modules, edges):
+    assert {own[:2] for own in modules if len(own) > 2} == {(layer, room) for layer in ROOMS for room in ROOMS[layer]}
+    within = [(a, b) for a, b in edges if a[0] == b[0] and len(a) > 2 and len(b) > 2]
+    assert within and [(a, b) for a, b in within if b[1] not in [a[1], *ROOMS[a[0]][a[1]]]] == []
+
+
+def test_no_module_imports_itself_through_others(edges):
+    graph = TopologicalSorter()
+    for a, b in edges:
+        graph.add(a, b)
+    assert len(list(graph.static_order())) > 100  # a cycle raises
+
+
+def test_heavy_libraries_have_one_owner(modules):
+    assert [own for own, names in modules.items() for name in names if OWNERS.get(name[0], own[0]) != own[0]] == []
+
+
+def test_the_pipeline_names_no_method_but_the_defaults(modules):
+    methods = {type(stage).__name__ for stages in torchpiv.pipeline.METHODS.values() for stage in stages}
+    methods |= {loop.__name__ for loop in torchpiv.reconstruction.Loop.__subclasses__()}
+    users = {own for own, names in modules.items() if methods & {name[-1] for name in names}}
+    assert {own for own in users if own[0] in ("tracking", "io", "report", "pipeline", "cli")} == {
+        ("pipeline", "settings")
+    }
