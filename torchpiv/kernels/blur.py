@@ -1,4 +1,4 @@
-"""Separable convolution in place: the twin of `imaging.filters.blur_`."""
+"""Separable convolution in place: the twin of `neighbors.blur.blur_`."""
 
 import numpy as np
 from torch import Tensor
@@ -42,7 +42,7 @@ def _convolve(part: int, parts: int, grid: Array, taps: Array, scratch: Array) -
 
 
 def blur_(grid: Tensor, taps: tuple[float, ...], axes: tuple[int, ...]) -> Tensor:
-    """See `imaging.filters.blur_`."""
+    """See `neighbors.blur.blur_`."""
     values, (nx, ny, nz, channels) = array(grid), grid.shape
     scratch = np.zeros((threads(), 2, (max(nx, ny, nz) + len(taps)) * _STRIP + LANES), values.dtype)
     for axis in axes:
