@@ -12,7 +12,8 @@ import torch
 
 from torchpiv import Particles, Volume
 from torchpiv.cameras import Rig
-from torchpiv.flow import SSD, Descriptor, DescriptorCost, Prior, spline
+from torchpiv.flow import SSD, Descriptor, DescriptorCost, Prior
+from torchpiv.flow.field import spline
 from torchpiv.flow.field.kriging import krige
 from torchpiv.flow.variational.costs import LinearCost
 from torchpiv.flow.variational.settings import VariationalSettings

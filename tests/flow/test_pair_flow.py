@@ -5,7 +5,8 @@ from helpers import F64, cloud, tensor, twins
 from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.analysis import divergence, velocity_gradient
 from torchpiv.core.field import interpolate
-from torchpiv.flow import PairEnergy, PairSettings, Prior, spline
+from torchpiv.flow import PairEnergy, PairSettings, Prior
+from torchpiv.flow.field import spline
 from torchpiv.flow.field.fitting import fit_displacements
 from torchpiv.flow.field.kriging import krige
 from torchpiv.flow.field.likelihood import log_density
