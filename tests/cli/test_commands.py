@@ -18,6 +18,7 @@ def small():
     return make_scene((64, 64, 48), 0.025, seed=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mart", "mart-dense"])
 def test_tomographic_methods_from_the_command_line(cli, scene, recording, tmp_path, method):
     assert cli("run", recording, "--out", tmp_path / "out", "--method", method)[0] == 0
@@ -49,6 +50,7 @@ def test_flow_from_true_particles_with_a_soft_constraint(cli, small, tmp_path):
     assert endpoint_error(read_flow(tmp_path / "o/flow_0000.nc"), small) < 0.2
 
 
+@pytest.mark.slow
 def test_the_demo(cli, tmp_path, capsys):
     assert torchpiv.cli.main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
     assert float(capsys.readouterr().out.split("endpoint error ")[1].split()[0]) < 0.08

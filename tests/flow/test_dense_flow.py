@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from helpers import F64, tensor, twins
 
@@ -35,6 +36,7 @@ def test_a_splat_keeps_mass_and_centre():
     torch.testing.assert_close((box.nodes(values.shape) * values[..., None]).sum((0, 1, 2)), tensor([8.6, 11.8, 6.4]))
 
 
+@pytest.mark.slow
 def test_dense_flow_from_particles_and_from_volumes_of_ones_own(cli, scene, tmp_path):
     assert error_of(scene, DenseSettings(voxel=1)) < 0.15
     for name, frame in zip("ab", scene.particles, strict=True):

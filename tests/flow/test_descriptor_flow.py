@@ -95,6 +95,7 @@ def test_the_hard_constraint_solves_the_stokes_system():
     torch.testing.assert_close(torch.cat([x.flatten(), optimizer.state[x]["dual"][9, 1:, 1:, 1:].flatten()]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "size"), [(40, 0.01), (2000, 500.0)])
 def test_radii_follow_the_density(count, size):
     first, spacing = Particles(cloud(count, size)), size / count ** (1 / 3)
@@ -104,6 +105,7 @@ def test_radii_follow_the_density(count, size):
     assert (field.at(first.positions) * 0.5 - shift).norm(dim=1).mean() < 0.05 * shift.norm()
 
 
+@pytest.mark.slow
 def test_turbulence_is_recovered_without_divergence(scene, device):
     first, second = (frame.to(device) for frame in scene.particles)
     field = estimate_flow(first, second, 1, scene.volume, DescriptorSettings(voxel=1)).field

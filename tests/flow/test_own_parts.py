@@ -32,6 +32,7 @@ class Cauchy(nn.Module):
         return (self.scale * (first - second)).square().sum(1).log1p()
 
 
+@pytest.mark.slow
 def test_a_similarity_from_outside_the_package(small):
     assert error_of(small, DescriptorSettings(voxel=1, levels=3, similarity=Cauchy())) < 0.2
 
@@ -69,6 +70,7 @@ class Membrane(nn.Module):
         return sum(x.diff(dim=axis).square().sum() for axis in (1, 2, 3)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

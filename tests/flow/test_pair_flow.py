@@ -104,6 +104,7 @@ def test_the_fit_equals_the_dense_posterior():
     assert (found - mean - expected.view(-1, 3)).std() < uncertainty / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [(1, 0, 0), (25, -12, 8)])
 def test_motion_beyond_the_spacing_is_paired_with_honest_uncertainty(mean, device):
     scene = make_scene((224, 192, 160), 0.08, cameras=2, velocity=Turbulence(2.0, mean=mean, seed=4))
@@ -122,6 +123,7 @@ def test_motion_beyond_the_spacing_is_paired_with_honest_uncertainty(mean, devic
     assert divergence(field).std() < 0.15 * velocity_gradient(field).std()
 
 
+@pytest.mark.slow
 def test_noise_is_estimated_and_ghosts_are_left_out():
     scene = make_scene((192, 160, 128), 0.08, cameras=2, seed=5)
     noise = tensor([0.02, 0.02, 0.2])
@@ -137,6 +139,7 @@ def test_noise_is_estimated_and_ghosts_are_left_out():
     assert endpoint_error(flow.field, scene) < 0.15
 
 
+@pytest.mark.slow
 def test_compressible_flow_needs_the_constraint_switched_off():
     first = cloud(1500, 2) - 1
     frames = Particles(first), Particles(first * (1 + 0.02 * torch.cos(2 * first)))
@@ -156,6 +159,7 @@ def test_max_displacement_is_respected():
         estimate_flow(Particles(first), Particles(first + 0.05), settings=PairSettings(max_displacement=0.06))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 60, 3000])
 def test_unrelated_frames_give_a_warning_and_no_support(count):
     with pytest.warns(QualityWarning, match="unrelated"):

@@ -32,6 +32,7 @@ def assert_shift(velocity, mm):
     np.testing.assert_allclose(np.median(velocity, 0), np.array([1, 2, 3]) * mm / DT, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_paraview(results):
     folder, mm = results
     export(folder, "paraview")
@@ -50,6 +51,7 @@ def test_paraview(results):
         export(folder, "paraview")
 
 
+@pytest.mark.slow
 def test_tecplot(results, cli):
     folder, mm = results
     assert cli("export", folder, "--format", "tecplot")[0] == 0
@@ -58,6 +60,7 @@ def test_tecplot(results, cli):
     np.testing.assert_allclose(grid.bounds, np.array([-48, 48, -40, 40, -32, 32]) * mm, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_matlab(results):
     folder, mm = results
     data = loadmat(export(folder, "matlab")[0], squeeze_me=True)
@@ -66,6 +69,7 @@ def test_matlab(results):
     assert_shift(data["pair_velocities"], mm)
 
 
+@pytest.mark.slow
 def test_flowtracks(results):
     folder, _ = results
     export(folder, "flowtracks")

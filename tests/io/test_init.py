@@ -219,6 +219,7 @@ def test_a_proptv_case(init, tmp_path):
     init()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cameras", [2, 4])
 @pytest.mark.parametrize(
     ("name", "frames", "double"),

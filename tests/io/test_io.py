@@ -203,6 +203,7 @@ def test_init_in_an_empty_folder_marks_what_is_missing(cli, tmp_path):
     assert status == 0 and "CHECK" in log and "none was found" in (tmp_path / "experiment.toml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["openptv_cavity", "myptv_recording", "openlpt_sequence", "openlpt_single"])
 def test_init_finds_real_projects(cli, real, tmp_path, name):
     assert cli("init", real / name, "--out", tmp_path / "experiment.toml")[0] == 0

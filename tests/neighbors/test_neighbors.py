@@ -10,7 +10,7 @@ from torchpiv.neighbors import keops, nearest, radius_pairs, radius_sum
 from torchpiv.neighbors.claims import claim
 
 
-@pytest.fixture(params=["auto", "keops", "torch"])
+@pytest.fixture(params=["auto", pytest.param("keops", marks=pytest.mark.slow), "torch"])
 def backend(request):
     if request.param == "keops" and not keops.available():
         pytest.skip("KeOps cannot compile here")

@@ -25,6 +25,7 @@ from torchpiv.kernels import cache as kernel_cache
 from torchpiv.pipeline.campaign.cluster import connect, next_task
 from torchpiv.synthetic import make_scene
 
+pytestmark = pytest.mark.slow
 FRAMES = 6
 
 

@@ -58,6 +58,7 @@ def film():
     return make_scene((128, 96, 64), 0.004, frames=4, velocity=lambda p: 0 * p + STEP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("particles", "flow"), [(Peaks(), Drift()), (Peaks(), PairSettings()), (AdaptiveSettings(), Drift())]
 )

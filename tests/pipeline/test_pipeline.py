@@ -31,6 +31,7 @@ def uniform(points):
     return 0 * points + tensor([0.5, 1.0, 1.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "anchor", "error"), [("default", 0.5, 0.07), ("paper", 0, 0.14), ("descriptor", 0, 0.14)]
 )
@@ -54,6 +55,7 @@ def test_run_writes_the_promised_files(cli, scene, recording, tmp_path, method, 
     assert summary["frames"]["0000"]["blob_width"][0] == pytest.approx([0.707] * 2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_torch_path_makes_every_tensor_on_its_inputs_device():
     scene = make_scene((64, 64, 48), 0.03, seed=6)
     few = {"particles": {"rounds": 4}}
@@ -74,6 +76,7 @@ def sequence():
     return make_scene((96, 80, 48), 0.02, frames=4, velocity=uniform, noise=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("timing", "frames", "fields", "speed"),
     [
@@ -108,6 +111,7 @@ def test_static_glare_and_drifting_brightness(cli, tmp_path):
     assert_found(read_particles(tmp_path / "out" / "particles_0003.csv"), scene.particles[3], 0.05, 0.3)
 
 
+@pytest.mark.slow
 def test_corrected_cameras_are_saved_and_reusable(cli, tmp_path):
     scene = make_scene((256, 192, 64), 0.04, frames=1)
     path = scene.save(tmp_path)
@@ -135,6 +139,7 @@ def test_other_results_are_never_replaced_silently(cli, recording, tmp_path):
     assert not (tmp_path / "out" / "particles_0000.csv").exists()
 
 
+@pytest.mark.slow
 def test_one_bad_frame_does_not_stop_the_rest(cli, sequence, tmp_path):
     path = sequence.save(tmp_path)
     (tmp_path / "cam2" / "0000.tif").write_bytes(b"II*\0rubbish")
@@ -143,6 +148,7 @@ def test_one_bad_frame_does_not_stop_the_rest(cli, sequence, tmp_path):
     assert list(summary_of(tmp_path / "out")["pairs"]) == ["0001", "0002"]
 
 
+@pytest.mark.slow
 def test_swapped_cameras_warn(cli, tmp_path):
     path = make_scene((192, 128, 96), 0.02).save(tmp_path)
     for old, new in (("cam1.txt", "swap"), ("cam3.txt", "cam1.txt"), ("swap", "cam3.txt")):
@@ -163,6 +169,7 @@ def test_unrelated_frames_give_no_field(cli, recording, tmp_path):
     assert not list((tmp_path / "out").glob("flow_*")) and (tmp_path / "out" / "particles_0001.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("volume", ["", "min = [-150, -120, -160]\nmax = [150, 120, 160]\n"], ids=["none", "loose"])
 def test_the_lit_region_is_found(cli, scene, recording, tmp_path, volume):
     recording.write_text(re.sub(r"min = .*\nmax = .*\n", volume, recording.read_text()))

@@ -163,6 +163,7 @@ def test_a_users_blob_module_is_used_and_left_alone(scene):
     assert found.widths.flatten().tolist() == pytest.approx([0.72] * 8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
 def test_results_degrade_smoothly_and_chance_follows_the_ghosts():
     """More and more of each image is clutter that no other camera sees."""

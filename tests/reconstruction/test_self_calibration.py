@@ -13,6 +13,7 @@ def moved(camera, columns, rows):
     return MatrixCamera(tensor([[1, 0, columns], [0, 1, rows], [0, 0, 1]]) @ camera.matrix, camera.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the calibration was up to")
 @pytest.mark.parametrize("shifts", [{0: (0, 3)}, {2: (-5, 3.5)}, {3: (-5, -2.2)}, {1: (7, 7), 3: (0, -10)}])
 def test_one_or_two_moved_cameras_are_mended(scene, shifts):
@@ -36,6 +37,7 @@ def test_a_camera_that_shows_another_instant_is_named():
     assert "camera 3" in result.failure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ppp", "off"), [(0.05, 8.0), (0.002, 8.0), (0.05, 0.5)])
 @pytest.mark.filterwarnings("ignore:the calibration was up to")
 def test_self_calibration_mends_the_cameras_and_keeps_the_world_frame(ppp, off):

@@ -15,6 +15,7 @@ def read_back(folder):
     return EventAccumulator(str(folder), {"scalars": 0, "images": 0, "tensors": 0}).Reload()
 
 
+@pytest.mark.slow
 def test_tensorboard_holds_the_values_of_the_events(small, tmp_path):
     events = []
     with TensorBoard(tmp_path, {"note": "kept"}, errors_against(small)) as board:

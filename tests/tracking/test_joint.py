@@ -1,3 +1,4 @@
+import pytest
 import torch
 from helpers import assert_found
 
@@ -5,6 +6,7 @@ from torchpiv import measure
 from torchpiv.synthetic import make_scene
 
 
+@pytest.mark.slow
 def test_a_second_frame_rescues_one_that_is_too_dense_alone():
     scene = make_scene((128, 128, 256), 0.17, cameras=3, seed=7)
     stages = []
