@@ -9,6 +9,8 @@ from torchpiv import use_backend
 from torchpiv.neighbors import keops, nearest, radius_pairs, radius_sum
 from torchpiv.neighbors.claims import claim
 
+pytestmark = pytest.mark.xdist_group("keops")  # two processes must not compile into one cache
+
 
 @pytest.fixture(params=["auto", pytest.param("keops", marks=pytest.mark.slow), "torch"])
 def backend(request):

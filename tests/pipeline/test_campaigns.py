@@ -168,7 +168,7 @@ def test_no_tensor_waits_for_the_garbage_collector(tmp_path, method):
 def test_a_run_killed_at_random_moments_resumes_to_the_same_results(source, unbroken, tmp_path):
     command = [sys.executable, "-m", "torchpiv", "run", source, "--out", tmp_path, "--quiet"]
     chance, threads = random.Random(0), {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    for sign in (".work/probe", ".work/task-*/*", "flow_0001.nc", "particles_0004.csv"):
+    for sign in (".work/probe", ".work/task-*/*", "flow_0001.nc", "flow_0003.nc"):
         process = subprocess.Popen(command, env=os.environ | threads)
         while not any(tmp_path.glob(sign)) and process.poll() is None:
             time.sleep(0.001)

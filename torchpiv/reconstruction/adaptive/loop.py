@@ -299,7 +299,8 @@ class AdaptiveLoop(Loop):
         self.end_round(None, level=level, sharpen=self.energy.sharpen, chance=self.chance, **variety)
         self.stopping.note(self.unexplained, len(self.particles))
         if (self.varied or self._stuck) and self.stopping.fruitless:
-            lower = lowered(min(level, self.thresholds.level), self.particles.intensities, self._cut, self.unexplained)
+            last = min(level, self.thresholds.level)
+            lower = lowered(last, self.particles.intensities, self._cut, self.unexplained, self.varied)
             if lower is not None:
                 self.state.ceiling = lower
                 self.stopping.restart()

@@ -67,13 +67,14 @@ class Thresholds(NamedTuple):
         return self.width * (_TWINS + _EARLY_TWINS * self.level + misshapen) * _IN_PLANE
 
 
-def lowered(level: float, intensities: Tensor, cut: float, unexplained: float) -> float | None:
+def lowered(level: float, intensities: Tensor, cut: float, unexplained: float, varied: bool) -> float | None:
     """The level to go on at after a round that found little; None if none is worth trying.
 
-    Once the `intensities` (N,) tail off towards the `cut`, what is lost in the unexplained light is dust.
+    Once the `intensities` (N,) tail off towards the `cut`, what is lost in the unexplained light is dust. Unless
+    particles are `varied`, anything dimmer then only patches up the blob model.
     """
     octaves = (intensities / cut).log2()
     counts = [int(((octaves > low / 2) & (octaves < low / 2 + 1)).sum()) for low in range(1, 2 * _OCTAVES)]
-    dust = math.sqrt(unexplained) * (counts[0] < _TAILED_OFF * max(counts))
+    dust = (math.sqrt(unexplained) if varied else level) * (counts[0] < _TAILED_OFF * max(counts))
     lower = max(DESCENT * level, _LOWEST_LEVEL, dust)
     return lower if lower < _WORTH_DESCENDING * level else None
