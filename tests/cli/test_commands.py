@@ -28,6 +28,7 @@ def test_tomographic_methods_from_the_command_line(cli, scene, recording, tmp_pa
         assert data.multiplier.std() > 0
 
 
+@pytest.mark.slow
 def test_flow_from_true_particles_with_a_soft_constraint(cli, small, tmp_path):
     for name, frame in zip("ab", small.particles, strict=True):
         write_particles(tmp_path / f"{name}.csv", frame)
