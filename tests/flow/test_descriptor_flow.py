@@ -42,6 +42,7 @@ def test_the_descriptors_gradient_matches_finite_differences():
     assert torch.autograd.gradcheck(lambda x, p, c: descriptor(x, Particles(p, c)), inputs, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("similarity", [SSD(), NCC()])
 @pytest.mark.parametrize(("layout", "probe"), [("layered", 0), ("layered", 0.6), ("regular", 0), ("own", 0)])
 def test_the_fused_cost_equals_its_definition(similarity, layout, probe):

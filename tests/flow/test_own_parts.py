@@ -37,6 +37,7 @@ def test_a_similarity_from_outside_the_package(small):
     assert error_of(small, DescriptorSettings(voxel=1, levels=3, similarity=Cauchy())) < 0.2
 
 
+@pytest.mark.slow
 def test_the_gradient_through_the_solver_matches_finite_differences():
     similarity, volume, start = Cauchy(), Volume([0, 0, 0], [16, 16, 12]), cloud(5, 12)
     cotangent, direction = torch.randn(5, 5, 4, 3, dtype=F64), torch.randn(5, 3, dtype=F64)

@@ -133,6 +133,7 @@ def test_pyptv_yaml_rules_over_par_files(init, tmp_path):
         load_experiment(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "layout"),
     [
@@ -290,6 +291,7 @@ def test_a_wrong_choice_of_files_is_explained(recording, images, cause):
         load_experiment(recording)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "last", "shape", "crop"),
     [

@@ -163,6 +163,7 @@ def test_target_points_in_any_column_order(scene, tmp_path, header, order):
     torch.testing.assert_close(torch.cat([found[0], found[1][0]], 1), table)
 
 
+@pytest.mark.slow
 def test_calibrate_writes_cameras_and_residuals(cli, scene, tmp_path):
     points = (cloud(100) - 0.5) * scene.volume.size
     np.savetxt(tmp_path / "all.txt", torch.cat([points, *(camera(points) for camera in scene.cameras)], 1))

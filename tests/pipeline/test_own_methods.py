@@ -90,6 +90,7 @@ def test_what_is_no_method_is_refused(given):
         Settings(**given)
 
 
+@pytest.mark.slow
 def test_each_image_is_read_once_and_each_table_written_once(film, tmp_path, monkeypatch):
     experiment, counts = load_experiment(film.save(tmp_path)), Counter()
     read, write = sources.Source.read, tasks.write_particles

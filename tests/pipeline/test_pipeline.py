@@ -100,6 +100,7 @@ def test_sequences_strides_and_double_frames(cli, sequence, tmp_path, timing, fr
         )
 
 
+@pytest.mark.slow
 def test_static_glare_and_drifting_brightness(cli, tmp_path):
     scene = make_scene((128, 96, 64), 0.008, frames=5, noise=0.003, velocity=lambda p: 3 * uniform(p))
     for k in range(4):
@@ -129,6 +130,7 @@ def test_corrected_cameras_are_saved_and_reusable(cli, tmp_path):
     assert again["frames"]["0000"]["unexplained"] < 1e-3
 
 
+@pytest.mark.slow
 def test_other_results_are_never_replaced_silently(cli, recording, tmp_path):
     command = "reconstruct", recording, "--out", tmp_path / "out"
     assert cli(*command)[0] == 0
@@ -161,6 +163,7 @@ def test_swapped_cameras_warn(cli, tmp_path):
     assert status == 2 and "swapped" in log and not (tmp_path / "cameras").exists()
 
 
+@pytest.mark.slow
 def test_unrelated_frames_give_no_field(cli, recording, tmp_path):
     for k, image in enumerate(make_scene((128, 96, 80), 0.04, seed=9).images[0], 1):
         tifffile.imwrite(recording.parent / f"cam{k}" / "0001.tif", image.numpy())
@@ -183,6 +186,7 @@ def test_the_lit_region_is_found(cli, scene, recording, tmp_path, volume):
     assert cli("run", recording, "--out", out)[0] == 0 and (out / "flow_0000.nc").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_sizes_and_chance_are_written(cli, recording, tmp_path):
     assert cli("reconstruct", recording, "--out", tmp_path / "out")[0] == 0
     path = tmp_path / "out" / "particles_0000.csv"

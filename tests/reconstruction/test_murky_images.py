@@ -63,6 +63,7 @@ def shadows(image, camera, frame):
     return 6000 - image
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "speed", "frames"),
     [
@@ -102,6 +103,7 @@ def test_a_few_wide_blobs_in_correlated_noise():
     assert_found(found.particles, true, 0.03, 0.2)
 
 
+@pytest.mark.slow
 def test_each_particle_has_its_size_and_each_view_its_brightness():
     scene = make_scene((160, 128, 96), 0.02, frames=1)
     true, rng = scene.particles[0], np.random.default_rng(0)
@@ -119,6 +121,7 @@ def test_each_particle_has_its_size_and_each_view_its_brightness():
     assert np.bincount(theirs)[:10].tolist() == [1] * 10
 
 
+@pytest.mark.slow
 def test_slants_and_skirts_are_learnt():
     scene = make_scene((160, 128, 96), 0.02, frames=1)
     true, slants = scene.particles[0], [0.5, -0.4, 0.0, 0.3]
@@ -132,6 +135,7 @@ def test_slants_and_skirts_are_learnt():
     assert found.energy.blobs.skirts.tolist() == pytest.approx([0.03] * 4, abs=0.012)
 
 
+@pytest.mark.slow
 def test_streaks_along_a_vortex():
     scene = make_scene((160, 160, 64), 0.008, frames=1)
     true = scene.particles[0]
@@ -197,6 +201,7 @@ def test_the_priors_outlast_the_particles_that_they_were_learnt_from():
     assert loop.varied and loop.state.variety == learnt
 
 
+@pytest.mark.slow
 def test_views_of_different_instants_give_no_particles():
     scenes = [make_scene((160, 128, 128), 0.03, frames=1, noise=0.004, seed=seed) for seed in range(4)]
     images = [scene.images[0][k] for k, scene in enumerate(scenes)]
@@ -204,6 +209,7 @@ def test_views_of_different_instants_give_no_particles():
         assert not len(reconstruct(images, scenes[0].cameras, scenes[0].volume, FIXED).particles)
 
 
+@pytest.mark.slow
 def test_ghosts_in_dense_ideal_images_are_not_taken_for_varied_particles():
     scene = make_scene((192, 96, 352), 0.3, frames=1)
     assert_found(reconstruct(scene.images[0], scene.cameras, scene.volume).particles, scene.particles[0])

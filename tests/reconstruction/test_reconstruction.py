@@ -82,6 +82,7 @@ def test_both_methods_find_the_particles_and_their_intensities(scene, settings, 
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cameras", "ppp", "wrong"), [(2, 0.002, 0.15), (3, 0.03, 0.02), (5, 0.05, 0.01), (6, 0.05, 0.01)]
 )
@@ -90,6 +91,7 @@ def test_any_number_of_cameras(cameras, ppp, wrong):
     assert_found(reconstruct(scene.images[0], scene.cameras, scene.volume).particles, scene.particles[0], wrong)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"ppp": 0.2}, {"ppp": 0.02, "blob_width": 1.2}, {"noise": 0.03}, {"dimmest": 0.08}]
 )
@@ -130,6 +132,7 @@ def test_particles_hidden_in_one_view_are_found(scene):
     assert_found(found, true, 0.02)
 
 
+@pytest.mark.slow
 def test_particles_lit_outside_the_volume_make_no_ghosts():
     scene = make_scene((192, 128, 128), 0.06, frames=1)
     volume, true = scene.volume.grown(-16), scene.particles[0]
@@ -142,6 +145,7 @@ def test_given_image_settings_are_used(scene):
     assert found.exposure.scale == pytest.approx(1500) and found.widths.flatten().tolist() == pytest.approx([0.7] * 8)
 
 
+@pytest.mark.slow
 def test_past_the_density_limit_it_warns():
     scene = make_scene((128, 128, 300), 0.3, cameras=3, frames=1)
     with pytest.warns(QualityWarning) as caught:

@@ -22,6 +22,7 @@ def test_one_or_two_moved_cameras_are_mended(scene, shifts):
     assert found.unexplained < 0.002 and len(found.particles) == pytest.approx(len(scene.particles[0]), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the calibration was up to")
 def test_chance_peaks_of_a_moved_camera_do_not_pass_for_agreement():
     scene = make_scene((160, 128, 96), 0.02, frames=1, seed=108)
@@ -29,6 +30,7 @@ def test_chance_peaks_of_a_moved_camera_do_not_pass_for_agreement():
     assert self_calibrate(rig, [prepare(scene.images[0])]).shifts.max() > 2
 
 
+@pytest.mark.slow
 def test_a_camera_that_shows_another_instant_is_named():
     scene, other = (make_scene((192, 128, 96), 0.01, frames=1, seed=seed) for seed in (0, 1))
     images = [*scene.images[0][:2], other.images[0][2], scene.images[0][3]]

@@ -1,3 +1,7 @@
+import pytest
+
+
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_file_names_stay_text(cli, scene, tmp_path):
     path = scene.save(tmp_path / "<img src=x onerror=alert(1)>&")
     assert cli("run", path, "--out", tmp_path / "out")[0] == 0

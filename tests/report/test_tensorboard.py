@@ -30,6 +30,7 @@ def test_tensorboard_holds_the_values_of_the_events(small, tmp_path):
     assert b"kept" in log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
 
 
+@pytest.mark.slow
 def test_tensorboard_from_the_command_line(cli, small, tmp_path):
     options = "--method", "paper", "--set", "flow.levels=3", "--tensorboard", tmp_path / "log"
     assert cli("run", small.save(tmp_path), "--out", tmp_path / "out", "--set", "particles.rounds=3", *options)[0] == 0
