@@ -1,3 +1,5 @@
+import json
+
 import torch
 
 from torchpiv import Particles, use_backend
@@ -30,6 +32,10 @@ def twins(function, backend="torch"):
 def assert_found(found, true, wrong=0.01, error=0.05):
     score = score_particles(Particles(found.positions.cpu()), true)
     assert score.undetected <= wrong and score.ghosts <= wrong and score.position_error <= error, score
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())
 
 
 def replace_in(path, old, new):

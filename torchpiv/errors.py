@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 __all__ = ["InputError", "QualityWarning"]
@@ -19,6 +20,23 @@ class QualityWarning(UserWarning):
 def doubt(message: str) -> None:
     """Issue a `QualityWarning`."""
     warnings.warn(message, QualityWarning, stacklevel=3)
+
+
+@contextmanager
+def collecting(notes: list[str]) -> Iterator[None]:
+    """Put the block's quality warnings into `notes` instead of issuing them. If it fails, they are issued."""
+    failed = True
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", QualityWarning)
+            yield
+        failed = False
+    finally:
+        for warning in caught:
+            if issubclass(warning.category, QualityWarning) and not failed:
+                notes.append(str(warning.message))
+            else:
+                warnings.warn(warning.message, stacklevel=3)
 
 
 def require_positive(**values: float | None) -> None:

@@ -107,7 +107,21 @@ def test_projections_agree_with_openlpt_and_optv(real):
     assert len(reference["pixels"]) == 9
     for name, pixels in reference["pixels"].items():
         found = read_camera(real / name)(tensor(reference["points"]))
-        torch.testing.assert_close(found, tensor(pixels), atol=0.01, rtol=0)
+        halves = 0.5 * name.endswith(".ori")  # on which OpenPTV's pixels are centred; see the next test
+        torch.testing.assert_close(found, tensor(pixels) - halves, atol=0.01, rtol=0)
+
+
+def test_a_distorted_openptv_camera_sees_a_point_where_optv_detected_it(tmp_path):
+    reference = json.loads((DATA / "openptv/detected.json").read_text())
+    write_camera(tmp_path / "saved", read_camera(DATA / "openptv/cal/cam1.tif.ori"))
+    for path in (DATA / "openptv/cal/cam1.tif.ori", tmp_path / "saved"):
+        found = read_camera(path)(tensor(reference["points"]))
+        torch.testing.assert_close(found, tensor(reference["pixels"]), atol=0.002, rtol=0)
+
+
+def test_a_stored_openptv_camera_keeps_its_meaning():
+    found = read_camera(DATA / "format1/openptv_camera.json")(tensor([1, 2, 3]))
+    assert found.tolist() == pytest.approx([300.815653, 204.128475], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +152,25 @@ def test_a_fit_takes_the_model_that_the_points_need(name, simple):
 def test_a_target_in_two_planes_is_interpolated_between_them():
     camera, points, between = pinhole(), BOX.nodes((12, 12, 2)).view(-1, 3), cloud(50, 20) - 10
     assert (fit_camera(points, camera(points)).camera(between) - camera(between)).norm(dim=1).max() < 0.3
+
+
+@pytest.mark.parametrize("name", ["matrix", "refracted", "pinhole"])
+@pytest.mark.parametrize("shape", [(3, 3, 2), (7, 6, 3)])
+def test_mistyped_target_points_are_found_and_no_others(name, shape):
+    camera, points = CAMERAS[name](), BOX.grown(8).nodes(shape).view(-1, 3)
+    pixels = camera(points) + 0.05 * torch.randn(len(points), 2, dtype=F64)
+    assert not models.wrong_points(points, pixels).any()
+    points[4, 2] *= 10
+    points[4, 0] += 30
+    pixels[11, 1] += 200 if len(points) < 30 else 4
+    assert models.wrong_points(points, pixels).nonzero()[:, 0].tolist() == [4, 11]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [f"myptv_recording/Calibration/cam{k}_cal_points" for k in (1, 2, 3)])
+def test_real_target_points_are_all_kept(real, name):
+    points, pixels = read_targets(real / name)
+    assert not models.wrong_points(points, pixels[0]).any()
 
 
 def test_coplanar_points_are_refused():

@@ -45,9 +45,12 @@ def matrices(folder, name, cameras=range(4)):
 
 
 def oris(folder, name, cameras=range(4), distance=1000):
+    """The principal point is half a pixel off the middle, as OpenPTV's pixels are centred on halves."""
     for k in cameras:
         centre = f"{distance * math.sin(ANGLES[k])} 0 {distance * math.cos(ANGLES[k])}"
-        write(folder / name(k), [centre, f"0 {ANGLES[k]} 0", "1 0 0", "0 1 0", "0 0 1", "0 0", "10", "0 0 100"])
+        write(
+            folder / name(k), [centre, f"0 {ANGLES[k]} 0", "1 0 0", "0 1 0", "0 0 1", "0.005 -0.005", "10", "0 0 100"]
+        )
 
 
 def old_openlpt(path, radial=0.0, squeeze=1.0, offsets=(0, 0)):
@@ -231,6 +234,7 @@ def test_a_proptv_case(init, tmp_path):
         (lambda k, i: f"cam{'ABCD'[k]}/{i // 2}_frame{'AB'[i % 2]}.tif", 4, True),
         (lambda k, i: f"cam{k}_{i // 2:03d}_{i % 2}.tif", 6, True),
         (lambda k, i: f"B{i:05d}_cam{k}.tif", 4, False),
+        (lambda k, i: f"cam{k}/Img{i - 2:03d}.tif", 4, False),
         (lambda k, i: f"t{i}/cam{k}.tif", 4, False),
         (lambda k, i: f"cam{'ABCD'[k]}_{i}.tif", 4, False),
         (lambda k, i: f"C00{k + 1}H001S0001/C00{k + 1}H001S0001{i:06d}.tif", 4, False),

@@ -2,7 +2,6 @@
 
 import errno
 import gc
-import json
 import os
 import random
 import shutil
@@ -13,16 +12,19 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 import tifffile
 import torch
 from distributed import Client, LocalCluster
-from helpers import assert_found, replace_in
+from helpers import assert_found, replace_in, summary_of
 
 from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run
 from torchpiv.kernels import cache as kernel_cache
 from torchpiv.pipeline.campaign.cluster import connect, next_task
+from torchpiv.pipeline.campaign.crew import Crew
+from torchpiv.pipeline.campaign.worker import own_device
 from torchpiv.synthetic import make_scene
 
 pytestmark = pytest.mark.slow
@@ -49,10 +51,6 @@ def unbroken(source, tmp_path_factory):
     out = tmp_path_factory.mktemp("unbroken")
     run(load_experiment(source), out)
     return out
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 def names(folder):
@@ -297,6 +295,61 @@ def test_a_worker_of_another_release_is_refused(client, source, tmp_path, monkey
     monkeypatch.setattr("torchpiv.pipeline.campaign.cluster.__version__", "0.0.1")
     with pytest.raises(InputError, match="install the same"):
         run(load_experiment(source), tmp_path, scheduler=client.scheduler.address)
+
+
+@pytest.fixture
+def pause(client, monkeypatch):
+    """Pauses workers as Dask's memory monitor does, until the test ends."""
+    monkeypatch.setattr("torchpiv.pipeline.campaign.crew._STALLED", 1.0)
+
+    def set_status(name, dask_worker):
+        dask_worker.status = type(dask_worker.status)[name]
+
+    yield lambda count: client.run(set_status, "paused", workers=sorted(client.nthreads())[:count])
+    client.run(set_status, "running")
+
+
+def test_a_paused_worker_is_passed_over_and_all_of_them_are_an_error(client, pause, source, unbroken, tmp_path):
+    experiment, address = load_experiment(source), client.scheduler.address
+    run(experiment, tmp_path / "a", scheduler=address, callback=lambda e: e.stage == "sequence" and pause(1))
+    assert_close(tmp_path / "a", unbroken)
+    with pytest.raises(InputError, match="paused for lack of memory"):
+        run(experiment, tmp_path / "b", scheduler=address, callback=lambda e: e.stage == "sequence" and pause(2))
+    assert summary_of(tmp_path / "b")["pairs"]
+
+
+def test_an_adaptive_cluster_is_told_of_the_work_to_come(client, source, tmp_path):
+    counts = []
+
+    def watch(event):
+        if event.stage == "sequence":
+            counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.unrunnable)))
+
+    run(load_experiment(source), tmp_path, flow=False, scheduler=client.scheduler.address, callback=watch)
+    assert counts[0] == FRAMES - 2 and counts[-1] == 0  # Dask sizes a cluster by these
+
+
+def test_only_the_workers_need_a_gpu_and_each_takes_its_own(client, source, tmp_path, monkeypatch):
+    if not torch.cuda.is_available():
+        with pytest.raises(InputError, match=r"cuda.*index=0.* cannot be used"):
+            run(load_experiment(source), tmp_path, scheduler=client.scheduler.address, device="cuda")
+    crew = Crew(client)
+    crew.count()
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    ranks = [crew.place(address)[1] for address in crew.threads]
+    assert sorted(own_device(torch.device("cuda"), rank).index for rank in ranks) == [0, 1]
+    assert own_device(torch.device("cuda:1"), 0).index == 1
+
+
+def test_a_scheduler_that_does_not_answer_is_named_in_seconds(monkeypatch):
+    monkeypatch.setattr("torchpiv.pipeline.campaign.cluster._ANSWER", 0.3)
+    with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "1h"}):
+        silent.bind(("127.0.0.1", 0))
+        with (
+            pytest.raises(InputError, match="no Dask scheduler"),
+            connect(None, f"127.0.0.1:{silent.getsockname()[1]}"),
+        ):
+            pass
 
 
 def test_a_worker_killed_in_the_middle_of_a_frame(client, source, unbroken, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import tifffile
 import torch
 import xarray
-from helpers import assert_found, replace_in, tensor
+from helpers import assert_found, replace_in, summary_of, tensor
 
 import torchpiv
 from torchpiv import (
@@ -21,10 +21,6 @@ from torchpiv import (
 )
 from torchpiv.pipeline.campaign.causes import Warnings
 from torchpiv.synthetic import endpoint_error, make_scene
-
-
-def summary_of(folder):
-    return json.loads((folder / "summary.json").read_text())
 
 
 def uniform(points):

@@ -4,6 +4,7 @@ from torchpiv.cameras.base import Camera
 from torchpiv.cameras.fitting import CameraFit, fit_camera
 from torchpiv.cameras.matrix import MatrixCamera
 from torchpiv.cameras.openptv import OpenPTVCamera
+from torchpiv.cameras.outliers import wrong_points
 from torchpiv.cameras.pinhole import PinholeCamera
 from torchpiv.cameras.polynomial import CorrectedCamera, PolynomialCamera
 from torchpiv.cameras.refraction import RefractedCamera
@@ -22,4 +23,5 @@ __all__ = [
     "Rig",
     "TsaiCamera",
     "fit_camera",
+    "wrong_points",
 ]

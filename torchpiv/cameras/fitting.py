@@ -15,6 +15,7 @@ from torchpiv.errors import InputError, doubt, require_choice
 
 _FOLDS = 5
 _MIN_POINTS = 8
+POOR = 2.0  # pixels of RMS error, with which nothing can be reconstructed
 _WORTH = 0.97  # a richer model must bring the held-out error below this share
 
 
@@ -65,6 +66,16 @@ MODELS: dict[str, tuple[Callable[[Tensor, Tensor], Camera], int]] = {
 }
 
 
+def held_out_residuals(fit: Callable[[Tensor, Tensor], Camera], points: Tensor, pixels: Tensor) -> Tensor:
+    """Each point's residual (N, 2) under a `fit` to the folds that it is not in."""
+    folds = torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu") % _FOLDS
+    residuals = torch.empty_like(pixels)
+    for k in range(_FOLDS):
+        own = (folds == k).to(points.device)
+        residuals[own] = pixels[own] - fit(points[~own], pixels[~own])(points[own])
+    return residuals
+
+
 def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> CameraFit:
     """Fit a camera to target `points` (N, 3) seen at `pixels` (N, 2).
 
@@ -86,16 +97,10 @@ def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> Came
         )
     if not (pixels.std(0) > 0).all():
         raise InputError("the target points' pixels do not spread over the image; check the order of the columns")
-    fold = (torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu") % _FOLDS).to(
-        points.device
-    )
     held_out, best = {}, model or "pinhole"
     for name, (fit, needed) in MODELS.items():
         if len(points) >= needed and model in (None, name):
-            errors = [
-                fit(points[fold != k], pixels[fold != k])(points[fold == k]) - pixels[fold == k] for k in range(_FOLDS)
-            ]
-            held_out[name] = _rms(torch.cat(errors))
+            held_out[name] = _rms(held_out_residuals(fit, points, pixels))
             if held_out[name] < _WORTH * held_out[best] - 1e-3:
                 best = name
     camera = MODELS[best][0](points, pixels)
@@ -104,5 +109,5 @@ def fit_camera(points: Tensor, pixels: Tensor, model: str | None = None) -> Came
 
 def question(fit: CameraFit, source: object) -> None:
     """Warn if a fit is too poor to reconstruct with."""
-    if fit.error > 2:
+    if fit.error > POOR:
         doubt(f"{source}: the camera misses its target points by {fit.error:.1f} pixels; look for wrong points")

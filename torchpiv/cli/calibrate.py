@@ -24,6 +24,5 @@ def execute(args: argparse.Namespace) -> None:
     from torchpiv.pipeline import calibrate
 
     for name, entry in calibrate(args.files, args.out, args.model, args.overwrite).items():
-        print(
-            f"{args.out / name}.json: {entry['model']}, {entry['points']} points, RMS error {entry['error']:.3f} pixels"
-        )
+        points = f"{entry['points']} points" + (f" in {entry['unit']}" if entry.get("unit") else "")
+        print(f"{args.out / name}.json: {entry['model']}, {points}, RMS error {entry['error']:.3f} pixels")

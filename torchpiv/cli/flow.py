@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("first", type=Path, help="a table with the columns x, y, z, or an .npy intensity volume")
     parser.add_argument("second", type=Path, help="the same, one time step later")
     parser.add_argument("--dt", type=float, required=True, help="seconds between the two")
-    parser.add_argument("--unit", default="", help="the tables' unit of length, to label the results")
+    parser.add_argument("--unit", default="", help="of the results; tables that state another are converted")
     add_results(parser)
     add_method(parser)
 

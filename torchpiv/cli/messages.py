@@ -37,6 +37,8 @@ def tell(summary: Mapping[str, Any], out: Path) -> None:
         return sum(values) / len(values) if values else None
 
     speed = f"{summary['unit'] or 'units'}/s"
+    if account := summary.get("sequence"):
+        tqdm.write(f"Frames: {account}")
     for group, key, text in (
         ("frames", "particles", "Particles a frame: {:.0f}"),
         ("frames", "chance", "Chance matches among them: {:.1%}"),

@@ -8,7 +8,8 @@ from torchpiv.io.exports.exporting import export
 from torchpiv.io.images.files import read_image
 from torchpiv.io.projects.drafting import init_experiment
 from torchpiv.io.results.flow_files import read_flow, write_flow
-from torchpiv.io.results.particle_files import read_pairs, read_particles, write_pairs, write_particles
+from torchpiv.io.results.particle_files import read_pairs, write_pairs, write_particles
+from torchpiv.io.results.particle_tables import read_particles
 
 __all__ = [
     "Experiment",

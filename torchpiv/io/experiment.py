@@ -1,8 +1,7 @@
 """`experiment.toml`: what was recorded, and where it is."""
 
-import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,18 @@ from torch import Tensor
 from torchpiv.cameras import Camera
 from torchpiv.cameras.common_view import common_view
 from torchpiv.core import Volume
-from torchpiv.errors import InputError, require_choice, require_count, require_positive
+from torchpiv.errors import InputError, collecting, doubt, require_choice, require_count, require_positive
 from torchpiv.io.cameras.calibration import read_view
-from torchpiv.io.images.sources import Source, list_files, list_pages, parse_slice
+from torchpiv.io.images.finding import list_files
+from torchpiv.io.images.names import NUMBERINGS
+from torchpiv.io.images.series import Series, series_of
+from torchpiv.io.images.sources import Source, parse_slice
+from torchpiv.io.images.timeline import Timeline, align
 from torchpiv.io.paths import existing
-from torchpiv.io.text import read_text
+from torchpiv.io.toml_files import checked_table, read_toml
 from torchpiv.methods import SETTING_TABLES, setting_names
 
-_PATHS = ("images", "calibration", "mask", "first", "last")
+_CAMERA_KEYS = "first", "last", "pages", "crop", "mask", "view", "stacked", "turned"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,10 @@ class Experiment:
         stride: How many positions apart the two frames of a pair are.
         double_frame: Whether frames come in separate pairs: 0 and 1, then 2 and 3.
         volume_given: False if the file gives no limits, and `volume` is a box around all that the cameras see.
+        instants: How many frame periods after the first each frame was taken; empty if there is no gap.
+        account: How the frames' order was understood, in words.
+        doubts: The warnings that reading it gave.
+        calibrations: The files that the cameras came from.
     """
 
     path: Path
@@ -48,9 +55,18 @@ class Experiment:
     stride: int = 1
     double_frame: bool = False
     volume_given: bool = True
+    instants: Sequence[int] = ()
+    account: str = ""
+    doubts: Sequence[str] = ()
+    calibrations: Sequence[Path] = ()
 
     def __len__(self) -> int:
         return len(self.sources[0].frames)
+
+    @property
+    def descriptions(self) -> list[Path]:
+        """The files that it reads, other than its frames."""
+        return [self.path, *self.calibrations, *(source.mask for source in self.sources if source.mask)]
 
     def image(self, camera: int, frame: int) -> Tensor:
         """One image, (rows, columns), in counts."""
@@ -60,12 +76,16 @@ class Experiment:
         """The file that holds an image."""
         return self.sources[camera].frames[frame][0]
 
+    def unbroken(self, first: int, second: int) -> bool:
+        """Whether no frame is missing between two."""
+        return not self.instants or self.instants[second] - self.instants[first] == second - first
+
     def pairs(self, frames: range) -> list[tuple[int, int]]:
-        """The pairs that lie within `frames`. With a step, each is paired with the next that is chosen."""
+        """The pairs that lie within `frames` and span no gap. With a step, each is paired with the next chosen."""
         if self.double_frame:
             return [(a, a + 1) for a in frames if a % 2 == 0 and a + 1 < frames.stop]
         gap = self.stride if frames.step == 1 else frames.step
-        return [(a, a + gap) for a in frames if a + gap in frames]
+        return [(a, a + gap) for a in frames if a + gap in frames and self.unbroken(a, a + gap)]
 
     def interval(self, first: int, second: int) -> float:
         """Seconds between two frames of a pair."""
@@ -76,26 +96,16 @@ class Experiment:
         return [self.image(camera, frame) for camera in range(len(self.cameras))]
 
 
-def _table(name: str, table: object, required: Iterable[str], optional: Iterable[str] = ()) -> dict[str, Any]:
-    """`table` with its keys in lower case, all of them known and none of the required missing."""
-    if not isinstance(table, dict):
-        raise InputError(f"{name} must be a table, not {table!r}")
-    required = list(required)
-    lowered = {key.strip().lower(): value for key, value in table.items()}
-    if len(lowered) < len(table):
-        raise InputError(f"{name} has keys that differ only in case; keep one of each")
-    for key in lowered:
-        require_choice(f"key in {name}:", key, [*required, *optional])
-    for key in required:
-        if key not in lowered:
-            raise InputError(f"{name} lacks {key!r}; add it")
-    return lowered
-
-
 def _path(name: str, value: object) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"{name} must be a path in quotes, not {value!r}")
-    return value.strip().replace("\\", "/")
+    return value
+
+
+def _switch(name: str, table: dict[str, Any]) -> bool | None:
+    if not isinstance(value := table.get(name), bool | None):
+        raise InputError(f"{name} must be true or false, without quotes, not {value!r}")
+    return value
 
 
 def _corner(name: str, value: object) -> list[float]:
@@ -104,30 +114,60 @@ def _corner(name: str, value: object) -> list[float]:
     return value
 
 
-def _parse(text: str) -> dict[str, Any]:
-    lines = []
-    for line in text.translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")).split("\n"):
-        # In a path, a backslash is a Windows separator; TOML would read "cam\t1" as a tab.
-        key = line.partition("=")[0].strip().lower()
-        lines.append(line.replace("\\\\", "/").replace("\\", "/") if key in _PATHS else line)
-    try:
-        return tomllib.loads("\n".join(lines))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"is not valid TOML: {error}; numbers take a decimal point, and text takes quotes") from error
+def _series(folder: Path, view: dict[str, Any], numbering: str) -> Series:
+    pages = view.get("pages", ":")
+    pages = slice(pages, pages + 1 or None) if type(pages) is int else parse_slice(str(pages))
+    patterns = view["images"] if isinstance(view["images"], list) and view["images"] else [view["images"]]
+    first, last = (_path(key, view[key]) if key in view else None for key in ("first", "last"))
+    found = list_files(folder, [_path("images", pattern) for pattern in patterns], first, last, numbering)
+    for message in found.doubts:
+        doubt(message)
+    if found.strays:
+        doubt(
+            f"{len(found.strays)} files that are not named like the frames are left out, such as {found.strays[0]}; "
+            "narrow the pattern"
+        )
+    series = series_of(found, pages, bool(_switch("stacked", view)))
+    if numbering == "ignore":
+        size = max(series.parts, default=0) + 1
+        return series._replace(values=[k // size for k in range(len(series.frames))], basis="in the order given")
+    return series
 
 
-def _source(folder: Path, view: dict[str, Any]) -> Source:
-    pages, crop = view.get("pages", ":"), view.get("crop")
-    pages = slice(pages, pages + 1) if type(pages) is int else parse_slice(str(pages))
+def _timeline(folder: Path, views: list[dict[str, Any]], timing: dict[str, Any]) -> Timeline:
+    stride, double, numbering = (
+        timing.get("stride", 1),
+        _switch("double_frame", timing),
+        timing.get("numbering", "auto"),
+    )
+    require_count(stride=stride)
+    require_choice("numbering", numbering, NUMBERINGS)
+    cameras = [_series(folder, view, numbering) for view in views]
+    if any(view.get("stacked") for view in views):
+        if double is False:
+            raise InputError("stacked images are double frames; remove double_frame = false")
+        double = True
+    if double and stride > 1:
+        raise InputError("[timing] double_frame does not go with a stride")
+    found = align(cameras, False if stride > 1 else double, any("first" in view or "pages" in view for view in views))
+    for series in cameras:
+        if series.period and abs(timing["dt"] / (series.period * stride) - 1) > 0.01 and not found.double_frame:
+            doubt(
+                f"dt is {timing['dt']:g}, but by the time stamps of {series.frames[0][0].name} a pair's frames are "
+                f"{series.period * stride:.6g} seconds apart; correct it, unless the light was pulsed"
+            )
+            break
+    return found
+
+
+def _source(folder: Path, view: dict[str, Any], frames: list[tuple[Path, int]]) -> Source:
+    crop = view.get("crop")
     if crop is not None and not (
         isinstance(crop, list) and len(crop) == 4 and all(type(n) is int and n >= 0 for n in crop) and min(crop[2:]) > 0
     ):
         raise InputError(f"crop must be [left, top, width, height] in whole pixels, not {crop!r}")
-    patterns = view["images"] if isinstance(view["images"], list) and view["images"] else [view["images"]]
-    ends = (_path(key, view[key]) if key in view else None for key in ("first", "last"))
-    files = list_files(folder, [_path("images", pattern) for pattern in patterns], *ends)
     mask = existing(folder, _path("mask", view["mask"])) if "mask" in view else None
-    return Source(list_pages(files, pages), tuple(crop) if crop else None, mask)
+    return Source(frames, tuple(crop) if crop else None, mask, bool(view.get("stacked")), _switch("turned", view))
 
 
 def _given_volume(box: dict[str, Any]) -> Volume | None:
@@ -140,52 +180,61 @@ def _given_volume(box: dict[str, Any]) -> Volume | None:
 
 
 def _build(path: Path, document: dict[str, Any]) -> Experiment:
-    document = _table("the file", document, ("timing", "camera"), ("volume", *SETTING_TABLES))
-    box = _table("[volume]", document.get("volume", {}), (), ("min", "max", "unit", "voxel"))
-    timing = _table("[timing]", document["timing"], ("dt",), ("stride", "double_frame"))
-    stride, double = timing.get("stride", 1), timing.get("double_frame", False)
+    document = checked_table("the file", document, ("timing", "camera"), ("volume", *SETTING_TABLES))
+    box = checked_table("[volume]", document.get("volume", {}), (), ("min", "max", "unit", "voxel"))
+    timing = checked_table("[timing]", document["timing"], ("dt",), ("stride", "double_frame", "numbering"))
     require_positive(dt=timing["dt"], voxel=box.get("voxel"))
-    require_count(stride=stride)
-    if not isinstance(double, bool) or (double and stride > 1):
-        raise InputError("[timing] double_frame must be true or false, and does not go with a stride")
-    given = _given_volume(box)
+    given, unit = _given_volume(box), box.get("unit")
     if not isinstance(document["camera"], list) or len(document["camera"]) < 2:
         raise InputError("depth needs at least 2 cameras; give each a [[camera]] table, with double brackets")
-    sources, cameras, units = [], [], set()
-    for k, entry in enumerate(document["camera"], 1):
-        optional = "first", "last", "pages", "crop", "mask", "view"
-        view = _table(f"[[camera]] {k}", entry, ("images", "calibration"), optional)
+    views = [
+        checked_table(f"[[camera]] {k}", entry, ("images", "calibration"), _CAMERA_KEYS)
+        for k, entry in enumerate(document["camera"], 1)
+    ]
+    timeline = _timeline(path.parent, views, timing)
+    sources = [_source(path.parent, view, frames) for view, frames in zip(views, timeline.frames, strict=True)]
+    files = [existing(path.parent, _path("calibration", view["calibration"])) for view in views]
+    cameras = []
+    for k, (view, file) in enumerate(zip(views, files, strict=True), 1):
         require_count(view=view.get("view"))
-        sources.append(_source(path.parent, view))
-        calibration = existing(path.parent, _path("calibration", view["calibration"]))
-        camera, unit = read_view(calibration, view.get("view", k) - 1)
+        camera, implied = read_view(file, view.get("view", k) - 1, (unit or "").strip())
         cameras.append(camera)
-        units.add(unit)
-    counts = [len(source.frames) for source in sources]
-    if len(set(counts)) > 1:
-        listed = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
-        raise InputError(
-            f"the cameras have unequal numbers of frames ({listed}); narrow the patterns or add the missing files"
-        )
-    if double and counts[0] % 2:
-        raise InputError(f"double frames come in twos, but there are {counts[0]} images for each camera")
+        unit = implied or None if unit is None else unit
     overrides = {
-        name: _table(f"[{name}]", document[name], (), setting_names(name))
+        name: checked_table(f"[{name}]", document[name], (), setting_names(name))
         for name in SETTING_TABLES
         if name in document
     }
     limits = given or common_view(cameras, [c.shape or s.shape() for c, s in zip(cameras, sources, strict=True)])
-    volume = Volume(limits.min, limits.max, box.get("unit", max(units)).strip())
-    dt, voxel = float(timing["dt"]), box.get("voxel")
-    return Experiment(path, volume, dt, cameras, sources, voxel, overrides, stride, double, given is not None)
+    instants = timeline.instants
+    return Experiment(
+        path,
+        Volume(limits.min, limits.max, (unit or "").strip()),
+        float(timing["dt"]),
+        cameras,
+        sources,
+        box.get("voxel"),
+        overrides,
+        timing.get("stride", 1),
+        timeline.double_frame,
+        given is not None,
+        instants if instants[-1] >= len(instants) else (),
+        timeline.account,
+        calibrations=files,
+    )
 
 
 def load_experiment(path: Path | str) -> Experiment:
     """Read and check an `experiment.toml`, or the one in a folder. Images are read when they are needed."""
     path = Path(path)
     path = path / "experiment.toml" if path.is_dir() else path
-    text = read_text(path)
+    document, notes = read_toml(path), list[str]()
     try:
-        return _build(path, _parse(text))
+        with collecting(notes):
+            experiment = _build(path, document)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        doubt(note)
+    return replace(experiment, doubts=notes)

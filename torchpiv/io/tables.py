@@ -1,106 +1,91 @@
 """Tables of numbers as people, spreadsheets and other programs save them."""
 
 import csv
-import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from torchpiv.core.particles import MAX_PARTICLES
 from torchpiv.errors import InputError
+from torchpiv.io.columns import name_and_unit, positions
+from torchpiv.io.table import Table, number, with_decimal_point
+from torchpiv.io.tecplot_tables import is_tecplot, read_tecplot
 from torchpiv.io.text import read_text
+from torchpiv.io.units import symbol
 
-_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's #VALUE!
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-
-
-class Table(NamedTuple):
-    """The rows of a file: its `header` cells, or None; `rows` of cells; and each row's line number."""
-
-    path: Path
-    header: list[str] | None
-    rows: list[list[str]]
-    lines: list[int]
-    decimal_comma: bool
-
-    @property
-    def names(self) -> list[str]:
-        """The header's cells without their units, such as the `[mm]` of `x [mm]`."""
-        return [re.sub(r"\s*([\[(/].*|[_ ](mm|m|cm|um|px))$", "", cell) for cell in self.header or []]
-
-    def numbers(self, columns: Iterable[int]) -> np.ndarray:
-        """The finite values (rows, C) of some columns."""
-        columns = list(columns)
-        cells = [row[c] for row in self.rows for c in columns]
-        if self.decimal_comma:
-            cells = [_with_decimal_point(cell) for cell in cells]
-        try:
-            values = np.array(cells, dtype=float)
-        except ValueError:
-            values = np.array([_number(cell) for cell in cells], dtype=float)
-        for bad in np.flatnonzero(~np.isfinite(values))[:1]:
-            row, column = divmod(int(bad), len(columns))
-            name = self.header[columns[column]] if self.header else f"column {columns[column] + 1}"
-            raise InputError(
-                f"{self.path}: line {self.lines[row]} has {cells[bad].strip()!r} for {name}, which is not a "
-                "finite number; correct or remove that line"
-            )
-        return values.reshape(len(self.rows), len(columns))
-
-
-def _with_decimal_point(cell: str) -> str:
-    """`1,5` as `1.5`. Where there are both marks, the earlier groups thousands."""
-    if "," in cell and "." in cell:
-        cell = cell.replace("," if cell.find(",") < cell.find(".") else ".", "")
-    return cell.replace(",", ".")
-
-
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan if cell.strip().lower() in _MISSING else None
+_COMMENT = re.compile(r"%|//|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's #VALUE!
+_UNIT = re.compile(r"(?i)\bunits?\W{1,4}(\w+)|\b(?:z|positions?|coordinates?|lengths?) (?:are )?in (\w+)")
+_SEPARATORS = (";", "\t", "|", ",", None)  # None is for spaces
+_TOP, _WIDEST = 200, 20_000  # lines in which a header is sought; characters of a line that decide what it is
 
 
 def _split(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        return [cell.strip('"') for cell in line.split()]
-    cells = (
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
-    )
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
+    except csv.Error:
+        cells = None
+    cells = cells or line.split(separator)
     while cells and not cells[-1].strip():
         cells.pop()
     return cells
 
 
-def _separator(line: str) -> str | None:
-    """What separates the cells of a line of data; None for spaces."""
-    bare = re.sub(r'"[^"]*"', "0", line)
-    for mark in ";\t|":
-        if mark in bare:
-            return mark
-    spaced = re.search(r"[^,\s]\s+[^,\s]", bare.strip()) and bare.count(",") <= len(bare.split())
-    return "," if "," in bare and not spaced else None
+def _reading(line: str) -> tuple[int, int, str | None]:
+    """How many numbers and cells a line has under the separator that gives the most numbers, and that separator."""
+    options = []
+    for separator in _SEPARATORS:
+        if separator is None or separator in line:
+            cells = _split(line[:_WIDEST], separator)
+            numbers = sum(bool(cell.strip()) and number(with_decimal_point(cell)) is not None for cell in cells)
+            options.append((numbers, len(cells), separator))
+    return max(options, key=lambda option: option[0])
 
 
-def _cells(line: str) -> list[str]:
-    """The cells of a line that may be a header, with units joined to their names."""
-    line = re.sub(r" +([\[(])", r"\1", line.strip('"') if line.count('"') == 2 and line[0] == line[-1] else line)
-    line = line.lstrip("#% ")
-    return [cell.strip().strip('"') for cell in _split(line, _separator(line))]
+def _is_data(line: str, share: float) -> bool:
+    """Whether a line has three numbers that make up this `share` of it; a label or a note may be among them."""
+    numbers, cells, _ = _reading(line)
+    return not _COMMENT.match(line) and bool(line.strip("-,;| \t")) and numbers >= max(3, share * cells)
 
 
-def _is_data(line: str) -> bool:
-    """Whether a line is mostly numbers; a label or a note may be among them."""
-    values = [_number(cell.replace(",", ".")) for cell in _split(line, _separator(line))]
-    return (
-        not _COMMENT.match(line)
-        and bool(line.strip("-,;| \t"))
-        and sum(value is not None for value in values) >= max(3, len(values) / 2)
-    )
+def _headings(line: str, separator: str | None) -> Iterator[list[str]]:
+    """The ways to split a line that may be a header, that of the data first."""
+    line = line[:_WIDEST]
+    line = (line.strip('"') if line.count('"') == 2 and line[0] == line[-1] else line).lstrip("#%/ ")
+    for mark in dict.fromkeys((separator, *_SEPARATORS)):
+        cells = _split(re.sub(r"(?<![ \])]) +([\[(])", r"\1", line) if mark is None else line, mark)
+        yield [cell.strip().strip("\"'") for cell in cells]
+    yield re.split(r"\s{2,}", line)
+
+
+def _names_axes(cells: list[str]) -> bool:
+    names = [name_and_unit(cell)[0] for cell in cells[:500]]
+    return bool(positions(names)) or {"x", "y", "z"} <= {name.lower() for name in names}
+
+
+def _header(lines: list[str], start: int, width: int, separator: str | None) -> tuple[list[str] | None, int, int]:
+    """The header of the data from line `start` on, its place, and where the data then start."""
+    for place in (*reversed(range(max(start - _TOP, 0), start)), *range(start + 1, min(len(lines), _TOP // 10))):
+        options = [cells for cells in _headings(lines[place], separator) if _names_axes(cells)]
+        # Where spaces separate, a sentence such as "x y z in mm" would pass for a header.
+        fitting = [cells for cells in options if len(cells) - width in (0, -1)]
+        if cells := next(iter(fitting or options * (separator is not None or not width or place > start)), None):
+            below = lines[place + 1] if place + 1 < len(lines) else "0"
+            if re.search(r"(?i)(?<![\w^])[-+.]?\d|\b(nan|inf)\b", below):
+                return cells, place, place + 1
+            units = next((row for row in _headings(below, separator) if any(symbol(u.strip("[]()")) for u in row)), [])
+            units = [f" [{unit.strip('[]()')}]" for unit in units]
+            if separator is None and 1 < len(units) < len(cells):  # blanks cannot be counted
+                units = [""] * next(
+                    k for k, cell in enumerate(cells) if "x" in cell.lower() or k == len(cells) - 1
+                ) + units
+            return [cell + unit for cell, unit in zip(cells, units + [""] * len(cells), strict=False)], place, place + 2
+    if width and start and not _COMMENT.match(lines[start - 1]):
+        cells = next(_headings(lines[start - 1], separator))
+        if len(cells) >= width and not _UNIT.search(lines[start - 1]):
+            return cells, start - 1, start
+    return None, start, start
 
 
 def read_table(path: Path) -> Table:
@@ -108,31 +93,33 @@ def read_table(path: Path) -> Table:
     text = read_text(path)
     if text.count("\n") > MAX_PARTICLES + 100:
         raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
+    if is_tecplot(text):
+        return read_tecplot(path, text)
     numbered = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
     if not numbered:
         raise InputError(f"{path}: is empty")
-    start = next((i for i, (_, line) in enumerate(numbered) if _is_data(line)), len(numbered))
-    separator = _separator(numbered[min(start, len(numbered) - 1)][1])
-    header = None
-    for place in reversed(range(start)):
-        cells = _cells(numbered[place][1])
-        if len(cells) >= 3 and all(any(re.match(rf"(?i){axis}(\b|_|\d)", cell) for cell in cells) for axis in "xz"):
-            header = cells
-            units = place + 1 < start and not re.search(r"\d", numbered[place + 1][1])
-            start = place + 1 + units  # whatever else follows the header must be data
-            break
+    lines = [line for _, line in numbered]
+    starts = (k for share in (0.5, 0) for k, line in enumerate(lines[: 50 * _TOP]) if _is_data(line, share))
+    first = next(starts, len(lines))
+    _, width, separator = _reading(lines[first]) if first < len(lines) else (0, 0, _reading(lines[-1])[2])
+    header, top, start = _header(lines, first, width, separator)
+    if top > first and start < len(lines):  # a title had passed for data
+        separator = _reading(lines[start])[2]
     data = [(n, line) for n, line in numbered[start:] if not _COMMENT.match(line)]
     rows = [_split(line, separator) for _, line in data]
-    if header is None and rows and start and numbered[start - 1][1][0] not in "#%":
-        cells = _cells(numbered[start - 1][1])
-        header = cells if len(cells) >= len(rows[0]) else None
+    if header and len(rows) > 1 and all(len(row) == len(header) + 1 for row in rows):
+        labels = {row[0] for row in rows}  # R names no column for its rows' numbers
+        header = ["", *header] if len(labels) == len(rows) and all(map(str.isdigit, labels)) else header
     width = len(header or (rows[0] if rows else []))
-    for (number, line), row in zip(data, rows, strict=True):
-        if len(row) > width or (len(row) < width and (header is None or len(row) < 2)):
+    for (line_number, line), row in zip(data, rows, strict=True):
+        if len(row) > width or (len(row) < width and (header is None or separator is None or len(row) < 2)):
             raise InputError(
-                f"{path}: line {number} has {len(row)} values where {width} are expected ({line[:60]!r}); "
+                f"{path}: line {line_number} has {len(row)} values where {width} are expected ({line[:60]!r}); "
                 "correct or remove it, and do not use commas both as decimal mark and as separator"
             )
         row += [""] * (width - len(row))
-    quoted = any('"' in line for _, line in data)
-    return Table(path, header, rows, [n for n, _ in data], separator != "," or quoted)
+    quoted, title = any('"' in line for _, line in data), lines[:top]
+    units = (symbol(found[1] or found[2]) for line in title[-_TOP:] for found in _UNIT.finditer(line))
+    return Table(
+        path, header, rows, [n for n, _ in data], separator != "," or quoted, title, next(filter(None, units), "")
+    )

@@ -21,12 +21,19 @@ def read_bytes(path: Path) -> bytes:
         if (size := path.stat().st_size) > MAX_BYTES:
             raise InputError(f"{path}: {size:,} bytes are over the limit of {MAX_BYTES:,} for a text file; split it")
         return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:  # a name with a null in it is a ValueError
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from error
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def plain(text: str) -> str:
+    """`text` with the minus signs and spaces of a word processor made ordinary."""
+    return text.translate(_TYPOGRAPHY)
+
+
+def read_text(path: Path, verbatim: bool = False) -> str:
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252; `plain` unless `verbatim`."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 1 and data[:2].count(0) == 1:  # UTF-16 without its mark
@@ -37,4 +44,5 @@ def read_text(path: Path) -> str:
         text = data.decode("cp1252", errors="replace")  # numbers and keys are the same in every code page
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: is not a text file; save it as plain text or CSV")
-    return text.rstrip("\0").replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    text = text.rstrip("\0").replace("\r\n", "\n").replace("\r", "\n")
+    return text if verbatim else plain(text)

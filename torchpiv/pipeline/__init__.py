@@ -2,7 +2,8 @@
 
 from torchpiv.methods import METHODS
 from torchpiv.pipeline.calibration import calibrate
-from torchpiv.pipeline.jobs import run, run_flow
+from torchpiv.pipeline.flow_job import run_flow
+from torchpiv.pipeline.jobs import run
 from torchpiv.pipeline.pair import Measurement, measure
 from torchpiv.pipeline.sequence import measure_sequence
 from torchpiv.pipeline.settings import Settings

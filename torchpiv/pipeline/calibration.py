@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +12,44 @@ from torch import Tensor
 from torchpiv.cameras import Camera
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError
-from torchpiv.io import load_experiment, read_targets, write_camera
-from torchpiv.io.atomic import atomic, refuse_existing
+from torchpiv.io import Experiment, load_experiment, write_camera
+from torchpiv.io.atomic import atomic, is_among, refuse_existing, remove
 from torchpiv.io.cameras.calibration import fit_targets
 from torchpiv.io.results.particle_files import write_table
+from torchpiv.pipeline.orientation import oriented
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.settings import Settings
 
 _Fitted = tuple[Camera, Tensor, Tensor, dict[str, Any]]  # the camera, its points, their residuals, and notes
 
 
-def _from_targets(path: Path, model: str | None) -> list[_Fitted]:
-    points = read_targets(path)[0]
-    return [
-        (fit.camera, points, fit.residuals, {"model": fit.model, "held_out": fit.held_out})
-        for fit in fit_targets(path, model)
-    ]
+def _from_targets(paths: list[Path], model: str | None) -> list[_Fitted]:
+    fitted, unit = list[_Fitted](), ""
+    for path in paths:
+        found = fit_targets(path, model, None, unit)
+        unit = found[0].unit
+        for fit, points, _, left_out in found:
+            notes = {"model": fit.model, "held_out": fit.held_out, "unit": unit, "lines_left_out": left_out}
+            fitted.append((fit.camera, points, fit.residuals, notes))
+    return fitted
 
 
-def _from_images(path: Path) -> list[_Fitted]:
-    experiment = load_experiment(path)
+def _files(out: Path, count: int) -> list[Path]:
+    return [out / f"cam{k + 1}{end}" for k in range(count) for end in (".json", "_residuals.csv")]
+
+
+def _earlier(out: Path) -> list[Path]:
+    """The files that the `calibration.json` in `out` vouches for."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        listed = json.loads((out / "calibration.json").read_text(encoding="utf-8"))
+        if all("error" in listed[f"cam{k + 1}"] for k in range(len(listed))):
+            return _files(out, len(listed))
+    return []
+
+
+def _from_images(experiment: Experiment) -> list[_Fitted]:
     settings = Settings().updated({"images": experiment.overrides.get("images", {})})
-    found = Recording(experiment, settings, "cpu", ignore).calibration
+    found = Recording(oriented(experiment, settings, "cpu"), settings, "cpu", ignore).calibration
     assert found is not None
     if found.failure or found.lit is None:
         cause = found.failure or "too few peaks meet in all views to check the cameras by; use a denser recording"
@@ -57,10 +74,12 @@ def calibrate(
     if any(path.suffix.lower() == ".toml" or path.is_dir() for path in paths):
         if len(paths) > 1 or model:
             raise InputError("give either one experiment, or tables of target points and optionally a model")
-        fitted = _from_images(paths[0])
+        experiment = load_experiment(paths[0])
+        fitted, paths = _from_images(experiment), experiment.descriptions
     else:
-        fitted = [camera for path in paths for camera in _from_targets(path, model)]
-    refuse_existing([out / "calibration.json", *(out / f"cam{k + 1}.json" for k in range(len(fitted)))], overwrite)
+        fitted = _from_targets(paths, model)
+    written, earlier = _files(out, len(fitted)), _earlier(out)
+    refuse_existing([out / "calibration.json", *written], overwrite, paths)
     summary = {}
     for k, (camera, points, residuals, notes) in enumerate(fitted, 1):
         write_camera(out / f"cam{k}.json", camera)
@@ -73,4 +92,5 @@ def calibrate(
         summary[f"cam{k}"] = notes | {"points": len(points), "error": error}
     with atomic(out / "calibration.json") as partial:
         partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    remove(path for path in earlier if path not in written and not is_among(path, paths))
     return summary

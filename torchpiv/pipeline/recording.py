@@ -41,6 +41,14 @@ class Setup(NamedTuple):
     volume: Volume | None = None
 
 
+def named_device(device: Device) -> torch.device:
+    """`device`, if torch knows its name. It need not exist on this machine."""
+    try:
+        return torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"device {device!r} cannot be used, as torch knows no such name; try cpu or cuda") from error
+
+
 def usable_device(device: Device) -> torch.device:
     """`device`, if tensors can be put on it."""
     try:
@@ -194,6 +202,7 @@ def select_pairs(experiment: Experiment, frames: slice) -> list[tuple[int, int]]
     if pairs := experiment.pairs(chosen):
         return pairs
     raise InputError(
-        f"{experiment.path}: the {len(chosen)} chosen of its {len(experiment)} frames hold no pair; choose "
-        "more, or find the particles of single frames with `reconstruct`"
+        f"{experiment.path}: the {len(chosen)} chosen of its {len(experiment)} frames hold no pair"
+        f"{' without a gap' if experiment.instants else ''}; choose more, or find the particles of single frames "
+        "with `reconstruct`"
     )

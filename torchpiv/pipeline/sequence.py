@@ -6,6 +6,7 @@ from torchpiv.core import Callback, Event
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.io import Experiment
+from torchpiv.pipeline.orientation import oriented
 from torchpiv.pipeline.pair import Measurement
 from torchpiv.pipeline.recording import Recording, select_pairs
 from torchpiv.pipeline.settings import Settings
@@ -51,6 +52,7 @@ def measure_sequence(
     """
     pairs = select_pairs(experiment, frames)
     settings = settings or Settings().updated(experiment.overrides)
+    experiment = oriented(experiment, settings, device)
     solver, starts = PairSolver(Recording(experiment, settings, device, callback)), {first for first, _ in pairs}
     solver.recording.retain({frame for pair in pairs for frame in pair})
 

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from torchpiv.core import Event, Volume
 from torchpiv.core.events import Callback, ignore
-from torchpiv.errors import doubt
+from torchpiv.core.volume import MAX_NODES
+from torchpiv.errors import InputError, doubt
 from torchpiv.flow.field import spline
 from torchpiv.flow.field.likelihood import subsample
 from torchpiv.flow.field.preconditioner import Vecchia
@@ -39,6 +40,11 @@ class _Layer:
         fineness = min(max(_CELLS_PER_SPACING * length / spacing, fewest), most) if spacing else most
         self.cell = length / fineness
         self.shape = tuple(int(size / self.cell) + 5 for size in volume.size.tolist())
+        if math.prod(self.shape) > MAX_NODES:
+            raise InputError(
+                f"{volume} is too large for pairs {spacing:.3g} apart; remove particles that lie far from all "
+                "others, such as placeholders, or give a smaller volume"
+            )
         self.origin = volume.centre - self.cell * (volume.size.new_tensor(self.shape) - 1) / 2
         # Two cubic B-splines add a variance of 2/3 cell^2; the blur makes up the rest of the layer's Gaussian.
         blur = math.sqrt(fineness**2 - 2 / 3)

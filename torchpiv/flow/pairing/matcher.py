@@ -21,6 +21,7 @@ from torchpiv.neighbors.cells import spatial_order, typical_spacing
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
 _OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
+_FEWEST = 4  # pairs that say anything about a field
 _MIN_NODES = 40  # along the longest edge
 
 
@@ -96,6 +97,7 @@ class Matcher:
         """Give the pairs' particles new indices (M,), and drop the pairs that get a negative one."""
         kept = (first >= 0) & (second >= 0)
         self.pairs, self.surprise = replace(self.pairs, first=first, second=second)[kept], self.surprise[kept]
+        self.prior = self.prior if len(self.pairs) >= _FEWEST else None
 
     def fit(self, volume: Volume, dt: float) -> FlowEstimate:
         """The field over `volume` that the last pairs imply."""

@@ -5,13 +5,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from torchpiv.cameras import Camera, CameraFit, fit_camera
+from torch import Tensor
+
+from torchpiv.cameras import Camera, CameraFit, fit_camera, wrong_points
 from torchpiv.cameras.fitting import question
-from torchpiv.errors import InputError
+from torchpiv.errors import InputError, doubt
 from torchpiv.io.cameras import formats
 from torchpiv.io.cameras.own_format import parse_camera
-from torchpiv.io.cameras.targets import read_targets
+from torchpiv.io.cameras.targets import Targets, read_target_table
 from torchpiv.io.lines import Lines
+from torchpiv.io.table import number
+from torchpiv.io.tecplot_tables import is_tecplot
 from torchpiv.io.text import read_text
 
 _BY_FIRST_LINE = {
@@ -22,6 +26,7 @@ _BY_FIRST_LINE = {
     "extendedzolof": formats.myptv_soloff,
     "extendedsoloff": formats.myptv_soloff,
 }
+_LISTED = 5  # wrong target points that a warning names
 _IN_MILLIMETRES = (formats.openlpt_pinhole, formats.openlpt_polynomial, formats.openptv)
 
 
@@ -36,13 +41,30 @@ class Calibration(NamedTuple):
     unit: str = ""
 
 
+class TargetFit(NamedTuple):
+    """A camera's `fit` to those `points` (N, 3), in `unit`, that are not on the lines `left_out`."""
+
+    fit: CameraFit
+    points: Tensor
+    unit: str
+    left_out: list[int]
+
+
+def _is_title(line: str) -> bool:
+    """Whether a line has words and fewer numbers than a target point."""
+    numbers = sum(number(cell) is not None for cell in Lines.cells(line))
+    return bool(re.search(r"[a-df-z]", line.replace("nan", "").replace("inf", ""))) and numbers < 5
+
+
 def _parse(text: str, path: Path) -> Calibration | None:
     if text.lstrip().startswith("{"):
         return Calibration([parse_camera(text)])
+    if is_tecplot(text):
+        return None
     lines = Lines(text)
     reader: Callable[[Lines, Path], Camera] | None = _BY_FIRST_LINE.get(lines.first.split(" ")[0])
     if reader is None:
-        while lines.rest and re.search(r"[a-df-z]", lines.first.replace("nan", "").replace("inf", "")):
+        while lines.rest and _is_title(lines.first):
             lines.text("a title")
         widths = [len(Lines.cells(line)) for _, line in lines.rest]
         if widths == [3, 3, 3, 3, 3, 2, 1, 3] or (path.suffix.lower() == ".ori" and widths[:1] == [3]):
@@ -51,7 +73,7 @@ def _parse(text: str, path: Path) -> Calibration | None:
             reader = formats.proptv_soloff
         elif len(widths) == 3:
             reader = formats.matrix
-        elif len(widths) > 3 and widths[0] >= 5:
+        elif len(widths) > 3 and sorted(widths)[len(widths) // 2] >= 5:
             return None
         elif len(widths) > 19 and re.fullmatch(r"[1-9]\d?", lines.first) and max(widths[:10]) <= 2:
             return Calibration(formats.openlpt_rig(lines), "mm")
@@ -81,25 +103,42 @@ def _chosen(path: Path, count: int, view: int | None) -> slice:
     return slice(view, view + 1)
 
 
-def fit_targets(path: Path, model: str | None = None, view: int | None = None) -> list[CameraFit]:
-    """Fit every camera in a file of target points or, if it has several, the one at position `view`."""
-    points, pixels = read_targets(path)
-    pixels = pixels[_chosen(path, len(pixels), view)]
+def _fit(path: Path, targets: Targets, pixels: Tensor, model: str | None) -> TargetFit:
+    wrong = wrong_points(targets.points, pixels)
     try:
-        fits = [fit_camera(points, seen, model) for seen in pixels]
+        fit = fit_camera(targets.points[~wrong], pixels[~wrong], model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    for fit in fits:
-        question(fit, path)
-    return fits
+    except RuntimeError as error:
+        raise InputError(f"{path}: no camera fits its points; look for values that are far too large") from error
+    lines = [line for line, bad in zip(targets.lines, wrong.tolist(), strict=True) if bad]
+    if lines:
+        misses = (fit.camera(targets.points[wrong]) - pixels[wrong]).norm(dim=1).tolist()
+        listed = ", ".join(
+            f"line {line} ({miss:.1f} pixels off)" for line, miss in zip(lines[:_LISTED], misses, strict=False)
+        )
+        more = f" and {len(lines) - _LISTED} more" * (len(lines) > _LISTED)
+        doubt(f"{path}: the camera is fitted without {listed}{more}; correct or remove what is wrong there")
+    question(fit, path)
+    return TargetFit(fit, targets.points[~wrong], targets.unit, lines)
 
 
-def read_view(path: Path, view: int | None = None) -> tuple[Camera, str]:
-    """As `read_camera`, with the unit of length that the format implies, or an empty one."""
+def fit_targets(path: Path, model: str | None = None, view: int | None = None, unit: str = "") -> list[TargetFit]:
+    """Fit every camera in a file of target points or, if it has several, the one at position `view`."""
+    targets = read_target_table(path, unit)
+    return [_fit(path, targets, pixels, model) for pixels in targets.pixels[_chosen(path, len(targets.pixels), view)]]
+
+
+def read_view(path: Path, view: int | None = None, unit: str = "") -> tuple[Camera, str]:
+    """As `read_camera`, with the unit of length that the file implies, or an empty one.
+
+    Target points that state their unit are converted to `unit`, if that is given.
+    """
     if found := read_models(path):
         cameras, unit = found.cameras[_chosen(path, len(found.cameras), view)], found.unit
     else:
-        cameras, unit = [fit.camera for fit in fit_targets(path, view=view)], ""
+        fits = fit_targets(path, None, view, unit)
+        cameras, unit = [entry.fit.camera for entry in fits], fits[0].unit
     if len(cameras) > 1:
         raise InputError(f"{path}: holds {len(cameras)} cameras; say which with `view`")
     return cameras[0], unit

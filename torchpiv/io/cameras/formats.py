@@ -141,7 +141,13 @@ def openptv(lines: Lines, path: Path) -> Camera:
     if optics.interlaced:
         raise InputError(f"{found} asks for interlaced fields, which are not supported; calibrate full frames")
     pitch, shape = glass.new_tensor([optics.width, optics.height]), (int(optics.rows), int(optics.columns))
-    camera = OpenPTVCamera(centre, angles, interior, distortion, pitch, shape)
+    scale, shear = distortion[5:].clone()
+    if abs(shear.sin()) >= abs(scale):
+        raise InputError(f"{added.name} ends with {float(scale):g} and {float(shear):g}; they should be near 1 and 0")
+    # OpenPTV scales x alone, and before the shear. The camera scales both axes after it, which this makes up for.
+    distortion[6] = (shear.sin() / scale).asin()
+    pitch[1] *= scale * distortion[6].cos() / shear.cos()
+    camera = OpenPTVCamera(centre, angles, interior, distortion, pitch, shape, pitch.new_full((2,), -0.5))
     if optics.air == optics.wall == optics.fluid:
         return camera
     indices = glass.new_tensor([optics.fluid, optics.wall, optics.air])

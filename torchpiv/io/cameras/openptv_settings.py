@@ -5,8 +5,8 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from torchpiv.errors import InputError, doubt
-from torchpiv.io.images.files import natural_key
 from torchpiv.io.lines import Lines
+from torchpiv.io.paths import natural_key
 from torchpiv.io.text import read_text
 from torchpiv.io.yaml_files import Document
 

@@ -2,79 +2,97 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpiv.cameras.matrix import MatrixCamera, fit_matrix
+from torchpiv.cameras.matrix import MatrixCamera
+from torchpiv.cameras.outliers import median_matrix
 from torchpiv.errors import InputError
+from torchpiv.io.columns import positions
+from torchpiv.io.table import Table
 from torchpiv.io.tables import read_table
 
-_COLUMN = r"(x|u|col|column|px|xpix|xpx|ximg)_?(cam)?_?\d*|cam_?\d+_?x"
-_ROW = r"(y|v|row|py|ypix|ypx|yimg)_?(cam)?_?\d*|cam_?\d+_?y"
+_IMAGE = r"(?:im(?:g|age)?|pix(?:el)?|px|raw|sensor|screen|cam(?:era)?|pos|\d)*"
+_COLUMN, _ROW = (f"{_IMAGE}(?:{axis}){_IMAGE}" for axis in ("x|u|col|column|px", "y|v|row|py"))
 
 
-def _named(names: list[str]) -> tuple[list[int], list[int]] | None:
-    """The columns of X, Y and Z, which are neighbours, and of the pixels, in pairs."""
-    lowered = [name.lower() for name in names]
-    if all(names.count(axis) == 1 for axis in "XYZ") and {"x", "y"} <= set(names):
-        world = [names.index(axis) for axis in "XYZ"]
-    elif lowered.count("z") == 1:
-        z = lowered.index("z")
-        world = [
-            min(
-                (i for i, name in enumerate(lowered) if name == axis),
-                key=lambda i: abs(i - z + 1.4),
-                default=z,
-            )
-            for axis in "xyz"
-        ]
+class Targets(NamedTuple):
+    """World `points` (N, 3) in `unit`, their `pixels` (K, N, 2) in each camera, and the line of each."""
+
+    points: Tensor
+    pixels: Tensor
+    unit: str
+    lines: list[int]
+
+
+def _named(names: list[str]) -> list[int] | None:
+    """The columns of X, Y and Z, and then of the pixels, in pairs."""
+    bare = [re.sub(r"[\W_]", "", name.lower())[:30] for name in names]
+    if bare.count("z") == 1 and not (all(names.count(axis) == 1 for axis in "XYZ") and {"x", "y"} <= set(names)):
+        z = bare.index("z")  # x and y may stand twice, and those of the world are its neighbours
+        options = [[i for i, name in enumerate(bare) if name == axis] or [z] for axis in "xyz"]
+        world = [min(own, key=lambda i: abs(i - z + 1.4)) for own in options]
     else:
-        return None
+        world = next(iter(positions(names)), [])
     columns, rows = (
-        [i for i, name in enumerate(lowered) if i not in world and re.fullmatch(p, name)] for p in (_COLUMN, _ROW)
+        [i for i, name in enumerate(bare) if i not in world and re.fullmatch(p, name)] for p in (_COLUMN, _ROW)
     )
     if len(set(world)) < 3 or not columns or len(columns) != len(rows):
         return None
-    return world, [i for pair in zip(columns, rows, strict=True) for i in pair]
+    return world + [i for pair in zip(columns, rows, strict=True) for i in pair]
 
 
-def _misfit(points: Tensor, pixels: Tensor) -> float:
-    """The pinhole's error over the pixels' spread, or 1 if there is no fit."""
+def _misfit(values: Tensor) -> float:
+    """A pinhole's usual error over the pixels' spread, for `values` (N, 5), or 1 if there is no fit."""
+    points, pixels = values[:, :3], values[:, 3:]
     try:
-        error = MatrixCamera(fit_matrix(points, pixels))(points) - pixels
+        error = MatrixCamera(median_matrix(points, pixels))(points) - pixels
     except (InputError, RuntimeError):
         return 1.0
-    return float((error.std(0) / pixels.std(0)).max().nan_to_num(1.0))
+    return float((error.abs().median(0).values / pixels.std(0)).max().nan_to_num(1.0))
 
 
-def read_targets(path: Path | str) -> tuple[Tensor, Tensor]:
-    """World points (N, 3), and their pixels (K, N, 2) in each of the K cameras that the file covers.
+def _unnamed(table: Table) -> list[int] | None:
+    """As `_named`, from the values."""
+    columns = table.unlabelled(5)
+    if len(columns) < 5 or len(columns) % 2 == 0:
+        return None
+    if len(columns) > 5:
+        return columns
+    options = columns, columns[2:] + columns[:2]
+    values = [torch.from_numpy(table.numbers(option)) for option in options]
+    # Four of five columns nearly always determine the rest, so the fits may tie. Pixels are hardly ever
+    # negative, and unlike a target's coordinates they do not repeat.
+    distinct = [len(own[:, 3:].unique()) * bool((own[:, 3:] < -1).sum() <= len(own) // 20) for own in values]
+    if max(distinct) > 1.5 * min(distinct):
+        return options[distinct[1] > distinct[0]]
+    first, second = map(_misfit, values)
+    if max(first, second) > 3 * min(first, second):
+        return options[second < first]
+    raise InputError(f"{table.path}: could be `X Y Z x y` or `x y X Y Z`; add a header line that says which")
 
-    A header names the columns. Without one, five columns are `X Y Z x y` or `x y X Y Z`, whichever a
-    camera fits, and more are `X Y Z x1 y1 x2 y2 ...`.
-    """
-    table = read_table(Path(path))
-    width = len(table.rows[0]) if table.rows else 0
-    layout = _named(table.names)
-    if layout is None and (table.header is not None or width < 5 or width % 2 == 0):
-        found = f"the header {table.header}" if table.header else f"{width} columns"
+
+def read_target_table(path: Path, unit: str = "") -> Targets:
+    """As `read_targets`, with what else the table says."""
+    table = read_table(path)
+    columns = _named(table.names) if table.header else _unnamed(table)
+    if columns is None:
+        found = f"the header {table.header}" if table.header else f"{len(table.numeric)} columns"
         raise InputError(
             f"{path}: target points need the columns X Y Z x y, or X Y Z x1 y1 x2 y2 ..., but it has {found}"
         )
-    values = torch.from_numpy(table.numbers([*layout[0], *layout[1]] if layout else range(width)))
-    if layout is None and width == 5:
-        other = values.roll(3, 1)
-        first, second = _misfit(values[:, :3], values[:, 3:]), _misfit(other[:, :3], other[:, 3:])
-        # Four of five columns nearly always determine the rest, so the fits may tie. Pixels are never
-        # negative, and unlike a target's coordinates they do not repeat.
-        distinct = [
-            len(candidate[:, 3:].unique()) * bool((candidate[:, 3:] > -1).all()) for candidate in (values, other)
-        ]
-        if max(distinct) > 1.5 * min(distinct):
-            values = other if distinct[1] > distinct[0] else values
-        elif max(first, second) > 3 * min(first, second):
-            values = other if second < first else values
-        else:
-            raise InputError(f"{path}: could be `X Y Z x y` or `x y X Y Z`; add a header line that says which")
-    return values[:, :3].contiguous(), values[:, 3:].unflatten(1, (-1, 2)).transpose(0, 1).contiguous()
+    scales, unit = table.scales(columns[:3], unit)
+    pixels = torch.from_numpy(table.numbers(columns[3:])).unflatten(1, (-1, 2)).transpose(0, 1).contiguous()
+    return Targets(torch.from_numpy(table.numbers(columns[:3]) * scales), pixels, unit, table.lines)
+
+
+def read_targets(path: Path | str, unit: str = "") -> tuple[Tensor, Tensor]:
+    """World points (N, 3), and their pixels (K, N, 2) in each of the K cameras that the file covers.
+
+    A header names the columns. Without one, five columns are `X Y Z x y` or `x y X Y Z`, whichever a
+    camera fits, and more are `X Y Z x1 y1 x2 y2 ...`. Where the table states its unit, the points are
+    converted to `unit` if that is given.
+    """
+    return read_target_table(Path(path), unit)[:2]

@@ -10,32 +10,23 @@ from torchpiv.errors import InputError
 from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run
 from torchpiv.io.results.particle_files import read_pairs
+from torchpiv.io.units import factor, symbol
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
 
-FILES = ("ptv_is.*",)
-_MILLIMETRES = {
-    "m": 1000.0,
-    "dm": 100.0,
-    "cm": 10.0,
-    "mm": 1.0,
-    "um": 1e-3,
-    "\u00b5m": 1e-3,
-    "\u03bcm": 1e-3,
-    "in": 25.4,
-}
+FILES = r"ptv_is\.\d+"
 _NO_PREVIOUS, _NO_NEXT = -1, -2
 
 
 def _millimetres(unit: str) -> float:
     """The length of `unit` in millimetres."""
-    if unit.lower() not in _MILLIMETRES:
+    if symbol(unit) in ("", "px", "voxel"):
         raise InputError(
             f"flowtracks files are in millimetres, but the results are in {unit or 'no stated unit'}; give the "
             "experiment's `unit`, or `flow --unit`, as m, cm, mm or um"
         )
-    return _MILLIMETRES[unit.lower()]
+    return factor(unit, "mm")
 
 
 def _write(path: Path, points: Tensor, previous: Tensor, following: Tensor) -> Path:
@@ -73,7 +64,7 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
     if not files:
         raise InputError(f"{folder.path}: holds no pairs, which flowtracks needs; the default method writes them")
     gap = max(second - first for first, second in folder.frames.values())
-    if len({frame % gap for frame, _ in files}) > 1:
+    if len({folder.instant(frame) % gap for frame, _ in files}) > 1:
         raise InputError(
             f"{folder.path}: its pairs overlap in time, and flowtracks links successive frames; "
             f"run with --frames ::{gap}"
@@ -83,6 +74,6 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
         for frame, path in files:
             middles, velocities = read_pairs(path)
             half = velocities * (folder.period * gap if folder.period else folder.dt) / 2
-            yield frame // gap, (middles - half) * scale, (middles + half) * scale
+            yield folder.instant(frame) // gap, (middles - half) * scale, (middles + half) * scale
 
     return _write_tracks(out, steps())

@@ -7,13 +7,14 @@ from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run, components
 from torchpiv.io.results.particle_files import read_pairs
 
-FILES = ("*.mat",)
+FILES = r"(flow_\d{4,}|statistics)\.mat"
 
 
 def write(folder: Run, out: Path) -> Iterator[Path]:
     """One file for each field."""
     from scipy.io import savemat
 
+    listed = {path for _, path in folder.files("pairs")}
     for name, time, volume, arrays in folder.fields():
         content: dict[str, object] = {**components(volume, arrays), "unit": folder.unit, "dt": folder.dt}
         content |= {
@@ -22,7 +23,7 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
         pairs = folder.path / f"{name.replace('flow', 'pairs')}.csv"
         if time is not None:
             content["time"] = time
-            if pairs.exists():
+            if pairs in listed:
                 content |= zip(
                     ("pair_positions", "pair_velocities"), (t.numpy() for t in read_pairs(pairs)), strict=True
                 )

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from torchpiv.io.exports import vtk
 from torchpiv.io.exports.run import Run
-from torchpiv.io.results.particle_files import read_pairs, read_particles
+from torchpiv.io.results.particle_files import read_pairs
+from torchpiv.io.results.particle_tables import read_particles
 
-FILES = ("*.vt[ip]", "*.pvd")
+FILES = r"(flow_\d{4,}|statistics)\.vti|(particles|pairs)_\d{4,}\.vtp|(flow|particles|pairs)\.pvd"
 
 
 def write(folder: Run, out: Path) -> Iterator[Path]:

@@ -12,6 +12,7 @@ from torchpiv.analysis.statistics import STRESSES
 from torchpiv.core import FlowField, Volume
 from torchpiv.errors import InputError
 from torchpiv.io.results.flow_files import read_flow
+from torchpiv.io.results.listing import listed
 from torchpiv.io.text import read_text
 
 _COMPONENTS = {
@@ -32,18 +33,22 @@ class Run:
             self.unit, self.dt = summary["unit"], summary["dt"]
             self.frames = {int(name): entry["frames"] for name, entry in summary["pairs"].items()}
             self.period = summary.get("frame_period")
-        except (ValueError, KeyError, TypeError) as error:
+            self._instants, self._listed = summary.get("instants") or (), listed(summary)
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"{path}: is not a folder of results ({error}); give the --out of run or flow") from error
 
     def files(self, kind: str) -> list[tuple[int, Path]]:
-        named = ((path.stem.rpartition("_")[2], path) for path in self.path.glob(f"{kind}_[0-9]*.*"))
-        return sorted(
-            (int(number), path) for number, path in named if number.isdigit() and path.suffix in (".csv", ".nc")
-        )
+        """The frame and path of each result of a `kind`, such as "flow", that the summary lists."""
+        paths = (self.path / name for name in self._listed if name.startswith(f"{kind}_"))
+        return sorted((int(path.stem.rpartition("_")[2]), path) for path in paths if path.exists())
+
+    def instant(self, frame: int) -> int:
+        """How many frame periods after the first it was taken."""
+        return self._instants[frame] if frame < len(self._instants) else frame
 
     def time(self, frame: int) -> float:
         """Seconds; the frame's position if the time between double frames is not known."""
-        return frame * (self.period or 1.0)
+        return self.instant(frame) * (self.period or 1.0)
 
     def fields(self) -> Iterator[tuple[str, float | None, Volume, dict[str, Tensor]]]:
         """Name, time, volume and arrays (nx, ny, nz, C) of each field, and of their statistics if there are several."""

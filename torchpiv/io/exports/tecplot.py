@@ -6,7 +6,7 @@ from pathlib import Path
 from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run, components
 
-FILES = ("*.dat",)
+FILES = r"(flow_\d{4,}|statistics)\.dat"
 
 
 def write(folder: Run, out: Path) -> Iterator[Path]:

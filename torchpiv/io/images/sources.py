@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.files import count_pages, find_images, natural_key, read_image
+from torchpiv.io.images.files import read_image
 
 
 def parse_slice(text: str) -> slice:
@@ -24,44 +24,6 @@ def parse_slice(text: str) -> slice:
     return slice(*parts)
 
 
-def list_files(folder: Path, patterns: list[str], first: str | None = None, last: str | None = None) -> list[Path]:
-    """One camera's files in time order: one from each of `patterns` in turn, from `first` to `last`.
-
-    Those two are names of files, and both are included.
-    """
-    matches = [find_images(folder, pattern) for pattern in patterns]
-    if len({len(files) for files in matches}) > 1:
-        counts = {len(files): pattern for pattern, files in zip(patterns, matches, strict=True)}
-        listed = ", ".join(f"{pattern!r} has {count}" for count, pattern in counts.items())
-        raise InputError(f"the patterns in a list of images take turns, so they need equally many files ({listed})")
-    files = [file for turn in zip(*matches, strict=True) for file in turn]
-
-    def position(key: str, name: str) -> int:
-        wanted = natural_key(Path(name))
-        for index, file in enumerate(files):
-            if natural_key(Path(*file.parts[-len(Path(name).parts) :])) == wanted:
-                return index
-        raise InputError(f"{key} = {name!r} is not among the images, which run from {files[0]} to {files[-1]}")
-
-    files = files[position("first", first) if first else 0 : position("last", last) + 1 if last else None]
-    if not files:
-        raise InputError(f"first = {first!r} comes after last = {last!r}; swap them")
-    return files
-
-
-def list_pages(files: list[Path], pages: slice) -> list[tuple[Path, int]]:
-    """(file, page) of every frame. If the first files have one page each, the others are not opened."""
-    counts = []
-    for path in files[:3]:  # a damaged file is reported when its frame is due
-        with suppress(InputError):
-            counts.append(count_pages(path))
-    single = max(counts, default=1) <= 1
-    frames = [(path, page) for path in files for page in range(1 if single else count_pages(path))[pages]]
-    if not frames:
-        raise InputError(f"`pages` picks none of the {count_pages(files[0])} pages of {files[0]}; they count from 0")
-    return frames
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
     """One camera's sequence.
@@ -70,11 +32,15 @@ class Source:
         frames: (file, page) of each image, in time order.
         crop: Left, top, width and height of this view on the sensor, or None for all of it.
         mask: An image whose black pixels are ignored, as large as the view or as the sensor.
+        stacked: Whether each image holds a double frame. Even positions are then its upper half, odd ones its lower.
+        turned: Whether images are flipped and rotated as their header asks; None until that has been checked.
     """
 
     frames: list[tuple[Path, int]]
     crop: tuple[int, ...] | None = None
     mask: Path | None = None
+    stacked: bool = False
+    turned: bool | None = None
 
     def _cropped(self, image: Tensor, path: Path) -> Tensor:
         if self.crop is None:
@@ -87,6 +53,11 @@ class Source:
             )
         return image[top : top + height, left : left + width].contiguous()
 
+    def _half(self, image: Tensor, path: Path, frame: int) -> Tensor:
+        if self.stacked and len(image) % 2:
+            raise InputError(f"{path}: its {len(image)} rows cannot be two frames of one size; check `stacked`")
+        return image.chunk(2)[frame % 2] if self.stacked else image
+
     def shape(self) -> tuple[int, ...]:
         """Rows and columns of the view, from the first of the first three images that can be read."""
         for frame in range(min(len(self.frames), 3) - 1):  # a damaged file is reported when its frame is due
@@ -97,11 +68,13 @@ class Source:
     def read(self, frame: int) -> Tensor:
         """The image at position `frame`, in counts; NaN where it is masked."""
         path, page = self.frames[frame]
-        whole = read_image(path, page)
+        stored = read_image(path, page, self.turned is not False)
+        whole = self._half(stored, path, frame)
         image = self._cropped(whole, path)
         if self.mask is None:
             return image
         mask = read_image(self.mask)
+        mask = self._half(mask, self.mask, frame) if mask.shape == stored.shape else mask
         mask = self._cropped(mask, self.mask) if mask.shape == whole.shape else mask
         if mask.shape != image.shape:
             raise InputError(

@@ -17,6 +17,7 @@ class Project:
         ranges: The volume's limits along x, y and z.
         dt: Seconds between frames.
         double_frame: Whether frames come in separate pairs.
+        stacked: Whether each image holds a pair, one frame above the other.
         doubts: For a key of the experiment file, the reasons to check it.
     """
 
@@ -28,6 +29,7 @@ class Project:
     ranges: tuple[list[float] | None, ...] = (None, None, None)
     dt: float | None = None
     double_frame: bool = False
+    stacked: bool = False
     doubts: dict[str, list[str]] = field(default_factory=dict)
 
     def doubt(self, key: str, reason: str) -> None:

@@ -6,14 +6,16 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+from torchpiv.cameras.fitting import POOR
 from torchpiv.errors import InputError, QualityWarning
 from torchpiv.io.cameras.calibration import UnknownFormatError, fit_targets, read_models
 from torchpiv.io.images.files import is_image
-from torchpiv.io.projects.naming import CAMERA_WORD, MAX_CAMERAS, template
+from torchpiv.io.images.names import CAMERA_WORD
+from torchpiv.io.projects.naming import MAX_CAMERAS, template
 
 _MAX_BYTES = 2_000_000
 _SCRATCH = r"(^|/)(raw|safety|resect)_?#\.ori$"  # OpenPTV's intermediate results
-_SIDE_FILES = r"(\.(addpar|par|ya?ml|toml|py|m|md|html|nc|bck|bak|fix|crd|jpe?g|pdf)|_targets|imagenames\.txt|~)$"
+_SIDE_FILES = r"(\.(addpar|par|ya?ml|toml|py|m|md|html|nc|bck|bak|fix|crd|pdf|cihx?|chd)|_targets|imagenames\.txt|~)$"
 _SUGGESTIVE = rf"{CAMERA_WORD}#|cal|soloff"
 
 Views = list[tuple[Path, int | None]]
@@ -32,11 +34,13 @@ class Found(NamedTuple):
 def _count(path: Path, tables: bool) -> int:
     """How many cameras a file describes or, with `tables`, has target points for."""
     with warnings.catch_warnings():
-        warnings.simplefilter("error" if tables else "ignore", QualityWarning)
-        try:
-            return len(fit_targets(path)) if tables else len(found.cameras) if (found := read_models(path)) else 0
-        except QualityWarning as warning:  # a table that a camera fits badly is another table
-            raise InputError(str(warning)) from warning
+        warnings.simplefilter("ignore", QualityWarning)
+        if not tables:
+            return len(found.cameras) if (found := read_models(path)) else 0
+        errors = [entry.fit.error for entry in fit_targets(path)]
+    if max(errors) > POOR:  # then it is some other table
+        raise InputError(f"{path}: the camera misses its target points by {max(errors):.1f} pixels")
+    return len(errors)
 
 
 def _sets(folder: Path, families: list[list[Path]], tables: bool, faults: dict[Path, InputError]) -> list[Views]:

@@ -1,7 +1,6 @@
 """Writing an `experiment.toml` for a folder, from other programs' project files where it has them."""
 
 import json
-import os
 from pathlib import Path
 
 from torchpiv.cameras import Camera
@@ -11,6 +10,7 @@ from torchpiv.errors import InputError, doubt
 from torchpiv.io.atomic import atomic, refuse_existing, writing
 from torchpiv.io.cameras.calibration import read_view
 from torchpiv.io.images.sources import Source
+from torchpiv.io.paths import relative_to
 from torchpiv.io.projects import Project, read_project
 from torchpiv.io.projects.guessing import complete
 from torchpiv.io.projects.patterns import describe
@@ -27,7 +27,7 @@ class _Draft:
         self.checks: list[str] = []
 
     def relative(self, path: Path) -> str:
-        return Path(os.path.relpath(path.parent.resolve(), self.folder), path.name).as_posix()
+        return relative_to(path, self.folder)
 
     def remark(self, key: str, *reasons: str) -> str:
         """The comment for a line of `key`, with the project's doubts about it and these `reasons`."""
@@ -48,7 +48,7 @@ def _read_cameras(project: Project) -> tuple[list[Camera], str]:
     unit = ""
     for path, view in project.calibrations:
         try:
-            camera, implied = read_view(path, view)
+            camera, implied = read_view(path, view, unit)
         except InputError as error:
             project.doubt("calibration", f"{path.name} cannot be used")
             doubt(str(error))
@@ -62,7 +62,9 @@ def _survey(project: Project, cameras: list[Camera]) -> tuple[list[list[int]], V
     """Each camera's crop, if they share a sensor, and the box around what they see, if that can be found."""
     crops: list[list[int]] = []
     try:
-        shapes = [Source([(file, 0) for file in files[:3]]).shape() for files in project.sequences]
+        shapes = [
+            Source([(file, 0) for file in files[:3]], stacked=project.stacked).shape() for files in project.sequences
+        ]
         if project.tiles and shapes:
             rows, columns = shapes[0]
             height, width = cameras[0].shape if cameras and cameras[0].shape else (rows // 2, columns // 2)
@@ -109,6 +111,8 @@ def _cameras(draft: _Draft, crops: list[list[int]]) -> None:
                 draft.add(key, value)
         else:
             draft.add("images", f"cam{k + 1}/*.tif", "none was found")
+        if project.stacked:
+            draft.add("stacked", True)
         if k < len(crops):
             draft.add("crop", crops[k])
         if k < len(project.calibrations):
@@ -130,6 +134,8 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
     folder = folder.resolve()
     project = read_project(folder)
     complete(project, folder)
+    named = [path for path, _ in project.calibrations] + [file for files in project.sequences for file in files]
+    refuse_existing([out], True, [*named, *filter(None, [project.source])])
     cameras, unit = _read_cameras(project)
     crops, seen = _survey(project, cameras)
 
@@ -139,7 +145,7 @@ def init_experiment(folder: Path | str, out: Path | str | None = None, overwrite
     if project.source:
         draft.lines += [f"# From {draft.relative(project.source)}{draft.remark('project')}", ""]
     _volume(draft, seen)
-    draft.add("unit", "mm", *([] if unit else ["that of the calibrations"]))
+    draft.add("unit", unit or "mm", *([] if unit else ["that of the calibrations"]))
     draft.lines += ["", "[timing]"]
     draft.add("dt", project.dt or 1.0, *([] if project.dt else ["seconds between the two frames of a pair"]))
     if project.double_frame:

@@ -1,12 +1,15 @@
 """Completing what a project says from the files in its folder, with a doubt for each guess."""
 
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
 
-from torchpiv.errors import InputError, doubt
+from torchpiv.errors import InputError, collecting, doubt
 from torchpiv.io.cameras.calibration import read_view
-from torchpiv.io.images.files import count_pages, read_image
+from torchpiv.io.images.files import read_image
+from torchpiv.io.images.finding import as_listed
+from torchpiv.io.images.names import order
+from torchpiv.io.images.series import series_of
+from torchpiv.io.images.timeline import align
 from torchpiv.io.projects import Project, naming
 from torchpiv.io.projects.calibration_search import find_calibrations
 from torchpiv.io.projects.openptv import SPLITTER
@@ -45,7 +48,7 @@ def _guess_sequences(project: Project, folder: Path, families: list[list[Path]])
     best = options[0]
     if project.tiles or _tiles(project, folder / best.files[0][0]):
         best = next((o for o in options if len(o.files) == 1 and best.files[0][0] in o.files[0]), best)
-    project.sequences = [[folder / file for file in files] for files in best.files]
+    project.sequences = [_in_time([folder / file for file in files]) for files in best.files]
     taken = {file for files in best.files for file in files}
     rivals = (o.files[0][0] for o in options if len(o.files) == len(best.files) and o.files[0][0] not in taken)
     rival = next(rivals, None)
@@ -53,6 +56,15 @@ def _guess_sequences(project: Project, folder: Path, families: list[list[Path]])
     if best.paired:
         project.double_frame = True
         project.doubt("double_frame", "the files' names come in pairs")
+
+
+def _stack(project: Project) -> None:
+    """Note images that are twice as tall as their calibration says."""
+    with suppress(InputError):
+        shape = read_view(*project.calibrations[0])[0].shape
+        if not project.tiles and shape and read_image(project.sequences[0][0]).shape == (2 * shape[0], shape[1]):
+            project.stacked = project.double_frame = True
+            project.doubt("stacked", "the images are twice as tall as the calibration says")
 
 
 def _match(project: Project) -> None:
@@ -68,18 +80,27 @@ def _match(project: Project) -> None:
 
 
 def _question_frames(project: Project) -> None:
-    if len({len(files) for files in project.sequences}) > 1:
-        counts = ", ".join(str(len(files)) for files in project.sequences)
-        project.doubt("images", f"the cameras have unequal numbers of files ({counts})")
-    for files in project.sequences:
-        if not project.double_frame and len(places := naming.varying(files)) == 1:
-            steps = {b - a for a, b in pairwise(naming.numbers(file)[places[0]] for file in files)}
-            if len(steps) > 1:
-                project.doubt("images", "the frames' numbers have gaps")
-    with suppress(InputError, IndexError):
-        if len(project.sequences[0]) > 1 and count_pages(project.sequences[0][0]) == 2:
+    """Read the frames' times as a run will, and mark what it would warn of or refuse."""
+    notes: list[str] = []
+    try:
+        cameras = [series_of(as_listed(files), stacked=project.stacked) for files in project.sequences]
+        if not project.double_frame and len(cameras[0].frames) > 2 and set(cameras[0].parts) == {0, 1}:
             project.double_frame = True
-            project.doubt("double_frame", "each file holds two images")
+            project.doubt("double_frame", "the images come in twos")
+        with collecting(notes):
+            align(cameras, project.double_frame)
+        project.dt = project.dt or (None if project.double_frame else cameras[0].period)
+    except InputError as error:
+        notes.append(str(error))
+    for note in notes:
+        project.doubt("images", note)
+
+
+def _in_time(files: list[Path]) -> list[Path]:
+    with suppress(InputError):
+        if len((found := order(files)).files) == len(files):
+            return found.files
+    return files
 
 
 def complete(project: Project, folder: Path) -> None:
@@ -95,5 +116,8 @@ def complete(project: Project, folder: Path) -> None:
     if len(project.sequences) == 1 and not project.tiles:
         project.tiles = _tiles(project, project.sequences[0][0])
         project.doubt("crop", "the views seem to share one sensor; their order on it is a guess")
+    if len(project.calibrations) > 1 and project.sequences:
+        _stack(project)
     _match(project)
-    _question_frames(project)
+    if project.sequences:
+        _question_frames(project)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.files import find_images
+from torchpiv.io.images.finding import list_files
 from torchpiv.io.paths import locate, places
 from torchpiv.io.projects.base import Project
 from torchpiv.io.text import read_text
@@ -25,7 +25,7 @@ def find(folder: Path) -> list[Path]:
 def _images(folder: Path, name: str, suffix: str) -> list[Path]:
     for place in places(folder, name):
         with suppress(InputError):
-            return find_images(place, f"*{glob.escape(suffix)}")
+            return list_files(place, [f"*{glob.escape(suffix)}"]).files
     return []
 
 

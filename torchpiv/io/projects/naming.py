@@ -5,11 +5,11 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from torchpiv.io.images.files import natural_key
+from torchpiv.io.images.names import CAMERA_WORD
+from torchpiv.io.paths import natural_key
 
 _MAX_DEPTH = 5
 MAX_CAMERAS = 16  # a family with more members than this holds frames
-CAMERA_WORD = r"(?:cam|camera|kamera|view|(?<![a-z])c)[-_ .]?"
 
 
 def families(folder: Path) -> list[list[Path]]:
@@ -27,8 +27,8 @@ def families(folder: Path) -> list[list[Path]]:
 
 
 def template(path: Path) -> str:
-    """The path in lower case, with `#` for each number."""
-    return re.sub(r"\d+", "#", path.as_posix().lower().replace("#", "_"))
+    """The path in lower case, with `#` for each number and its sign."""
+    return re.sub(r"[-+]*\d+", "#", path.as_posix().lower().replace("#", "_"))
 
 
 def numbers(path: Path) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.sources import list_files
+from torchpiv.io.images.finding import list_files
 from torchpiv.io.projects.naming import template
 
 
@@ -15,7 +15,8 @@ def _globs(names: list[str]) -> Iterator[str]:
     """Globs for names that differ only in their numbers, ever stricter."""
     if len({template(Path(name)) for name in names}) > 1:
         return
-    columns = list(zip(*(re.split(r"(\d+)", name) for name in names), strict=False))
+    signed = len({re.sub(r"\d", "", name.lower()) for name in names}) > 1
+    columns = list(zip(*(re.split(r"([-+]*\d+)" if signed else r"(\d+)", name) for name in names), strict=False))
     fixed = [glob.escape(column[0]) if len({part.lower() for part in column}) == 1 else None for column in columns]
     loose = "".join("*" if part is None else part for part in fixed)
     yield loose + "[0-9]" * loose.endswith("*")
@@ -32,6 +33,7 @@ def describe(folder: Path, names: list[str]) -> dict[str, str | list[str]]:
     for ends in ({}, {"first": names[0], "last": names[-1]}):
         for patterns in options:
             with suppress(InputError):
-                if list_files(folder, patterns, **ends) == wanted:
+                found = list_files(folder, patterns, ends.get("first"), ends.get("last"))
+                if found.files == wanted and not found.strays:
                     return {"images": patterns if len(patterns) > 1 else patterns[0], **ends}
     return {"images": names}

@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchpiv.io.images.files import is_image
-from torchpiv.io.projects.naming import CAMERA_WORD, MAX_CAMERAS, numbers, template, varying
+from torchpiv.errors import InputError
+from torchpiv.io.images.files import count_pages, is_image
+from torchpiv.io.images.names import CAMERA_WORD
+from torchpiv.io.projects.naming import MAX_CAMERAS, numbers, template, varying
 
 _NOT_RECORDED = r"(?<![a-z])(calib|mask|backg|target|plate|marker|result|output|processed|(cal|bg|res|out)(?![a-z]))"
+_LOSSY = (".jpg", ".jpeg", ".mp4", ".avi", ".mov")  # often previews of a recording beside them
 _SIDES = r"left|right|top|bottom|front|back|rear|side|upper|lower|middle|cent(?:re|er)"
 
 
@@ -92,6 +95,13 @@ def _readings(families: list[list[Path]]) -> Iterator[Sequences]:
         yield _reading([family for family in families if len(family) == length], False, -1)
 
 
+def _pages(path: Path) -> int:
+    try:
+        return count_pages(path)
+    except InputError:
+        return 1
+
+
 def find_sequences(folder: Path, families: list[list[Path]], cameras: int | None) -> list[Sequences]:
     """The ways to read the `families` of files below `folder` as a recording of so many `cameras`, likeliest first."""
 
@@ -100,6 +110,7 @@ def find_sequences(folder: Path, families: list[list[Path]], cameras: int | None
         recorded = not any(re.search(_NOT_RECORDED, template(files[0])) for files in option.files)
         fits = count == cameras if cameras else 1 < count <= MAX_CAMERAS
         length = min(map(len, option.files))
+        length = length if length > 1 else _pages(folder / option.files[0][0])
         named = option.evidence == 2
         plausible = fits or named
         return (
@@ -112,6 +123,7 @@ def find_sequences(folder: Path, families: list[list[Path]], cameras: int | None
             option.evidence,
             length,
             "raw" in name,
+            not name.endswith(_LOSSY),
         )
 
     options = _readings([family for family in families if is_image(folder / family[0])])

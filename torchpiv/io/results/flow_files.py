@@ -58,7 +58,8 @@ def read_flow(path: Path | str) -> FlowField:
     import h5netcdf
 
     try:
-        with h5netcdf.File(path, "r") as file:
+        # Through a file object, as HDF5 would lock a path, which a cluster's file system may refuse.
+        with Path(path).open("rb") as stream, h5netcdf.File(stream, "r") as file:
             attributes = dict(file.attrs)
             if attributes["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path}: has format {attributes['format_version']}, which needs a newer torchpiv")

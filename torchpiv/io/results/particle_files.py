@@ -1,6 +1,5 @@
-"""Particle and pair tables."""
+"""The tables of particles and pairs that a run writes."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -10,29 +9,6 @@ from torchpiv.core import Pairs, Particles
 from torchpiv.errors import InputError
 from torchpiv.io.atomic import atomic
 from torchpiv.io.tables import read_table
-
-
-def read_particles(path: Path | str) -> Particles:
-    """Particles from a table with the columns `x`, `y`, `z` and, optionally, `intensity` and `size`.
-
-    Without a header, three columns are taken as x, y and z, and a fourth as the intensity.
-    """
-    table = read_table(Path(path))
-    names = [name.lower() for name in table.names]
-    width = len(table.rows[0]) if table.rows else 0
-    if table.header is None and width in (3, 4):
-        columns = list(range(width))
-    elif all(names.count(axis) == 1 for axis in "xyz"):
-        columns = [names.index(name) for name in ("x", "y", "z", "intensity") if name in names]
-    else:
-        found = f"its header is {table.header}" if table.header else f"it has {width} columns and no header"
-        raise InputError(f"{path}: needs one column each named x, y and z, but {found}")
-    values = torch.from_numpy(table.numbers(columns))
-    sizes = None
-    if names[:5] == ["x", "y", "z", "intensity", "size"]:  # another program's `size` may be anything
-        with suppress(InputError):
-            sizes = torch.from_numpy(table.numbers([4]))[:, 0]
-    return Particles(values[:, :3].contiguous(), values[:, 3].contiguous() if len(columns) > 3 else None, sizes)
 
 
 def write_table(path: Path | str, header: str, values: Tensor) -> None:

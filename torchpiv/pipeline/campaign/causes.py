@@ -43,6 +43,11 @@ class Warnings:
         self._causes.setdefault(cause, (message, set()))[1].update(frames)
         self._unsaid[cause] = None
 
+    def note(self, messages: Iterable[str]) -> None:
+        """Keep `messages` that the user has already been given."""
+        for message in messages:
+            self._causes.setdefault(_SHARE.sub("%", message), (message, set()))
+
     def _text(self, cause: str) -> str:
         message, frames = self._causes[cause]
         return f"{_label(frames)}: {message}" if frames else message

@@ -3,25 +3,26 @@
 import logging
 import threading
 import uuid
-from collections import Counter
+from bisect import insort
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import pairwise
-from time import monotonic
 from typing import Any
 
 import torch
 
 from torchpiv.core import Callback
 from torchpiv.errors import InputError
+from torchpiv.pipeline.campaign.crew import Crew
 from torchpiv.pipeline.campaign.tasks import Outcome, Task
 from torchpiv.pipeline.campaign.worker import ignore_interrupts, work
 from torchpiv.pipeline.recording import Recording
 from torchpiv.version import __version__
 
 _POLL = 0.5  # seconds between looks for workers that have joined
-_LONELY = 30.0  # seconds without a worker, after which the user is told
+_ANSWER = 4.0  # seconds in which a scheduler must answer at first
+_ANNOUNCED = 2000  # the most waiting tasks that the scheduler is told of
 
 
 @contextmanager
@@ -50,6 +51,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 )
             )
         try:
+            if not workers:  # the limit of a client holds for all that it does, so another one asks
+                Client(address, set_as_default=False, timeout=_ANSWER).close()
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
@@ -75,7 +78,7 @@ def next_task(waiting: Sequence[int], last: int | None, running: Sequence[int]) 
     return free[0] if free else longest[len(longest) // 2]
 
 
-def _pack(recording: Recording) -> bytes:
+def _pack(recording: Recording, device: torch.device) -> bytes:
     """The job for `worker.work`. Paths become absolute, as a worker has a working folder of its own."""
     import cloudpickle
 
@@ -83,13 +86,25 @@ def _pack(recording: Recording) -> bytes:
         replace(s, frames=[(file.absolute(), page) for file, page in s.frames], mask=s.mask and s.mask.absolute())
         for s in recording.experiment.sources
     ]
-    job = replace(recording.experiment, sources=sources), recording.settings, recording.device, recording.setup
+    job = replace(recording.experiment, sources=sources), recording.settings, device, recording.setup
     return f"{__version__}\n".encode() + cloudpickle.dumps(job)
+
+
+def _announce(client: Any, announced: list[Any], count: int) -> None:
+    """Keep `count` tasks on the scheduler that no worker can run, so that an adaptive cluster knows what is to come.
+
+    They are named like the real ones, whose duration Dask then expects of them.
+    """
+    del announced[count:]
+    if missing := min(count, _ANNOUNCED) - len(announced):
+        keys = [f"task-{uuid.uuid4().hex}" for _ in range(missing)]
+        announced += client.map(int, range(missing), key=keys, resources={"torchpiv-never": 1})
 
 
 def distribute(
     client: Any,
     recording: Recording,
+    device: torch.device,
     todo: Sequence[tuple[int, ...]],
     make: Callable[[tuple[int, ...]], Task],
     ready: Callable[[], bool],
@@ -101,30 +116,31 @@ def distribute(
     """
     from distributed import KilledWorker
 
-    job = client.submit(bytes, _pack(recording), key=f"job-{uuid.uuid4().hex}")  # unlike scattered data, never lost
-    waiting, last, seen = list(range(len(todo))), dict[str, int](), monotonic()
-    news = threading.Event()
+    job = client.submit(
+        bytes, _pack(recording, device), key=f"job-{uuid.uuid4().hex}"
+    )  # unlike scattered data, never lost
+    waiting, last, announced = list(range(len(todo))), dict[str, int](), list[Any]()
+    crew, news = Crew(client), threading.Event()
     running: dict[Any, tuple[str, int, Task]] = {}
     try:
         while waiting or running:
-            threads = client.nthreads()
-            hosts = Counter(address.rpartition(":")[0] for address in threads)
+            crew.count()
+            for future in crew.stuck(running):
+                insort(waiting, running.pop(future)[1])
+                future.cancel()
+            threads = crew.threads
             busy = {address for address, _, _ in running.values()}
             idle = [address for address in threads if address not in busy]
             for address in sorted(idle, key=lambda address: address not in last):
                 if waiting and len(running) < len(threads) and (ready() or not running):
                     index = last[address] = next_task(waiting, last.get(address), [i for _, i, _ in running.values()])
                     waiting.remove(index)
-                    task, share = make(todo[index]), hosts[address.rpartition(":")[0]]
+                    task = make(todo[index])
                     options = {"key": task.staging.name, "workers": [address], "allow_other_workers": True}
-                    future = client.submit(work, job, task, threads[address], share, **options)
+                    future = client.submit(work, job, task, threads[address], *crew.place(address), **options)
                     future.add_done_callback(lambda _: news.set())
                     running[future] = address, index, task
-            if threads:
-                seen = monotonic()
-            elif monotonic() - seen > _LONELY:
-                logging.getLogger("torchpiv").warning("torchpiv: the scheduler has no workers; waiting for some")
-                seen = float("inf")
+            _announce(client, announced, len(waiting))
             news.wait(_POLL)
             news.clear()
             for future in [future for future in running if future.done()]:

@@ -1,36 +1,40 @@
 """The files of a folder of results.
 
 Only the run that holds the folder's lock puts files into it. Tasks write into `.work`, and their files are then
-moved into place, so a run can be killed at any moment.
+moved into place, so a run can be killed at any moment. Nothing is deleted that the folder's summary does not list.
 """
 
+import json
+import re
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from torchpiv.errors import InputError
-from torchpiv.io.atomic import atomic, writing
+from torchpiv.errors import InputError, doubt
+from torchpiv.io.atomic import atomic, is_among, move, refuse_existing, remove, writing
+from torchpiv.io.locks import STALE, Lock
+from torchpiv.io.results.listing import RESULT_NAME, listed
 from torchpiv.version import __version__
 
-_PATTERNS = ("particles_[0-9]*.csv", "pairs_[0-9]*.csv", "flow_[0-9]*.nc", "corrected_cam[0-9]*.json", "report.html")
+_HALF_DONE = re.compile(r"task-[0-9a-f]{32}|\.partial-\d+-.+|probe")
+_HANDOVER = re.compile(r"handover_\d{4,}.*\.npz")
 
 
 @contextmanager
-def locked(path: Path) -> Iterator["Folder"]:
-    """The folder at `path`, created if need be and locked against other runs."""
-    lock = FileLock(path / ".lock", timeout=0)
+def locked(path: Path, inputs: Sequence[Path] = ()) -> Iterator["Folder"]:
+    """The folder at `path`, created if need be and locked against other runs. `inputs` in it are never touched."""
+    lock = Lock(path)
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except Timeout as error:
-            raise InputError(f"{path}: another run is writing there; wait for it, or choose another --out") from error
+        if not lock.acquire():
+            raise InputError(
+                f"{path}: another run is writing there; wait for it, or choose another --out (one that was killed on "
+                f"another machine lets go within {STALE:.0f} seconds)"
+            )
     try:
-        yield Folder(path)
+        yield Folder(path, inputs)
     finally:
         lock.release()
 
@@ -40,30 +44,56 @@ def handover_name(frame: int) -> str:
     return f"handover_{frame:04d}_{__version__}.npz"
 
 
+def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
+    return sorted(path for path in folder.glob("*") if pattern.fullmatch(path.name))
+
+
+def _discard(paths: list[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
 class Folder:
     """A locked folder.
 
     Attributes:
         path: Where.
         work: The hidden folder of tasks and handovers.
-        earlier: The result files that were there when it was opened.
+        inputs: The files that the job reads.
+        earlier: The other files that were named like results when it was opened.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.work = path, path.absolute() / ".work"
-        self.earlier = [file for pattern in _PATTERNS for file in path.glob(pattern)]
+    def __init__(self, path: Path, inputs: Sequence[Path]) -> None:
+        self.path, self.work, self.inputs = path, path.absolute() / ".work", inputs
+        self.earlier = [file for file in _named(path, RESULT_NAME) if not is_among(file, inputs)]
+        self._listed: set[str] = set()
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            self._listed = set(listed(json.loads((path / "summary.json").read_text(encoding="utf-8"))))
 
     def prepare(self) -> None:
         """Remove what a killed run left half done, and fail before the work if nothing can be written."""
-        for path in [*self.work.glob("task-*"), *self.path.glob(".partial-*")]:
-            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(missing_ok=True)
+        _discard([*_named(self.work, _HALF_DONE), *_named(self.path, re.compile(r"\.partial-\d+-.+"))])
         with atomic(self.work / "probe") as probe:
             probe.write_text("\n")
 
     def clear(self) -> None:
-        """Delete the `earlier` results, and their handovers."""
-        for path in [*self.earlier, *self.work.glob("handover_*")]:
-            path.unlink(missing_ok=True)
+        """Delete those `earlier` files that the summary listed, and their handovers."""
+        remove([*(file for file in self.earlier if file.name in self._listed), *_named(self.work, _HANDOVER)])
+
+    def question_others(self, own: Sequence[str]) -> None:
+        """Warn of `earlier` files that are still there, and not among the job's `own`."""
+        others = [file for file in self.earlier if file.name not in self._listed.union(own) and file.exists()]
+        if others:
+            doubt(
+                f"{len(others)} files look like results but are no part of these, such as {others[0]}; move them away"
+            )
+
+    def tidy(self) -> None:
+        """Remove the hidden folder, unless it holds someone else's files."""
+        _discard([*_named(self.work, _HALF_DONE), *_named(self.work, _HANDOVER)])
+        with suppress(OSError):
+            self.work.rmdir()
 
     def holds(self, *names: str) -> bool:
         """Whether all these files are there."""
@@ -77,8 +107,10 @@ class Folder:
         """Move a task's files into place."""
         if not staging.is_dir():
             raise InputError(f"{self.path}: a worker's files did not arrive; all machines must share this folder")
-        for path in sorted(staging.glob("[!.]*")):
-            path.replace((self.work if path.suffix == ".npz" else self.path) / path.name)
+        moves = {p: (self.work if p.suffix == ".npz" else self.path) / p.name for p in sorted(staging.glob("[!.]*"))}
+        refuse_existing(moves.values(), True, self.inputs)
+        for source, target in moves.items():
+            move(source, target)
 
     def write(self, name: str, text: str) -> None:
         """Replace a text file, whole or not at all."""

@@ -58,6 +58,7 @@ def stamp(experiment: Experiment, frame: int) -> str:
             except OSError:
                 return ""
             facts.append((path.name, page, source.crop, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+        facts += [source.stacked, source.turned]
     return digest(facts)
 
 

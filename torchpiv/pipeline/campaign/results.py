@@ -3,14 +3,16 @@
 import json
 import shutil
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from torchpiv.errors import collecting, doubt
 from torchpiv.io import Experiment, write_camera
-from torchpiv.io.atomic import writing
+from torchpiv.io.atomic import HeldError, is_among, writing
 from torchpiv.io.cameras.own_format import is_built_in
+from torchpiv.io.results.listing import listed
 from torchpiv.pipeline.campaign.folder import Folder, handover_name, locked
 from torchpiv.pipeline.campaign.summary import Summary
 from torchpiv.pipeline.campaign.tasks import Outcome, Task
@@ -22,7 +24,12 @@ _SAVING = 0.03  # the most that rewriting a long summary may take of the time
 
 @contextmanager
 def open_results(
-    path: Path, job: Mapping[str, Any], overwrite: bool, title: str, experiment: Experiment | None = None
+    path: Path,
+    job: Mapping[str, Any],
+    overwrite: bool,
+    title: str,
+    experiment: Experiment | None = None,
+    inputs: Sequence[Path] = (),
 ) -> Iterator["Results"]:
     """The `Results` in the folder `path`, locked against other runs.
 
@@ -33,8 +40,9 @@ def open_results(
         overwrite: Start afresh, whatever is there.
         title: Names the inputs in the report.
         experiment: Its images must be those that earlier results came from.
+        inputs: Files that are neither deleted nor replaced, whatever their names.
     """
-    with locked(path) as folder:
+    with locked(path, inputs) as folder:
         summary, report = Summary(job), Report(title)
         resumed = bool(folder.earlier or folder.holds("summary.json")) and not overwrite
         if resumed:
@@ -93,49 +101,70 @@ class Results:
         """Move a task's files into place. With `label`, its warnings name its frames."""
         task, summary = outcome.task, self.summary
         summary.charge(outcome.seconds)
-        if outcome.failure:
+        failure = outcome.failure or self._admit(outcome)
+        if failure:
             where = f"frame {task.frames[0]}" if len(task.frames) == 1 else "frames {} and {}".format(*task.frames)
-            summary.values["failures"].append(f"{where}: {outcome.failure}")
-        else:
-            with writing(self.folder.path):
-                self._claim()
-                if outcome.report.sections:
-                    self.report.sections = outcome.report.sections | self.report.sections
-                    self._show()
-                self.folder.admit(task.staging)
-            summary.values["frames"] |= outcome.frames
-            summary.values["pairs"] |= outcome.pairs
-            summary.mark(outcome.marks)
-            self._spent.append(task.handover)
+            summary.values["failures"].append(f"{where}: {failure}")
         shutil.rmtree(task.staging, ignore_errors=True)
         summary.warn(outcome.warnings, task.frames if label else ())
         if self._claimed and time.perf_counter() >= self._due:
-            self._save()
+            with suppress(HeldError):  # the next time will do
+                self._save()
+
+    def _admit(self, outcome: Outcome) -> str:
+        """Make an outcome one of the results, or say why another program prevents that."""
+        with writing(self.folder.path):
+            self._claim()
+            if outcome.report.sections:
+                self.report.sections = outcome.report.sections | self.report.sections
+                with suppress(HeldError):
+                    self._show()
+            try:
+                self.folder.admit(outcome.task.staging)
+            except HeldError as error:
+                return f"{error}, and run again"
+        self.summary.values["frames"] |= outcome.frames
+        self.summary.values["pairs"] |= outcome.pairs
+        self.summary.mark(outcome.marks)
+        self._spent.append(outcome.task.handover)
+        return ""
 
     def flush(self) -> None:
         """Write the summary and the report, if there are results."""
+        self.summary.warnings.issue()
         if self._claimed:
             self._save()
-            self._show()
-        self.summary.warnings.issue()
+            try:
+                self._show()
+            except HeldError as error:
+                doubt(f"{error}, and run again to bring it up to date")
 
     def close(self, fields: bool) -> dict[str, Any]:
         """Finish the folder and return the summary; see `Summary.require_success`."""
         self.flush()
+        if self._claimed:
+            self.folder.question_others(listed(self.summary.values))
         if self._claimed or not self.folder.earlier:  # otherwise the handovers are another job's
-            shutil.rmtree(self.folder.work, ignore_errors=True)
+            self.folder.tidy()
         self.summary.require_success(self.folder.path, fields)
         return self.summary.values
 
     def _claim(self) -> None:
         """Make the folder this job's. Old results go only now that there is something to replace them with."""
-        if not self._claimed:
-            self.folder.clear()
-            self._save()
-            self._claimed = True
-        while self._cameras:
-            name, camera = self._cameras.popitem()
-            write_camera(self.folder.path / name, camera)
+        notes: list[str] = []
+        with collecting(notes):
+            if not self._claimed:
+                self._save()  # first, so that nothing is deleted if the summary cannot be replaced
+                self._claimed = True
+                self.folder.clear()
+            while self._cameras:
+                name, camera = self._cameras.popitem()
+                if is_among(path := self.folder.path / name, self.folder.inputs):
+                    doubt(f"{path}: is an input, so it is kept, and its correction is not written")
+                else:
+                    write_camera(path, camera)
+        if notes:
+            self.summary.warn(notes)
 
     def _save(self) -> None:
         start = time.perf_counter()

@@ -39,6 +39,8 @@ class Summary:
             earlier["failures"] = []  # they are tried again
             same = all(_given(earlier[key]) == _given(value) for key, value in self.job.items())
             same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
+            pairs = [entry["frames"] for entry in earlier["pairs"].values()]
+            same &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
             changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             same, changed = False, None
@@ -93,10 +95,14 @@ class Summary:
             "voxel": rig.voxel,
             "volume": [rig.volume.min.tolist(), rig.volume.max.tolist()],
             "frame_period": None if experiment.double_frame else experiment.dt / experiment.stride,
+            "sequence": experiment.account,
+            "instants": list(experiment.instants) if experiment.instants and not experiment.double_frame else None,
             "static_background": [static is not None for static in recording.static],
             "image_shapes": [list(shape) for shape in setup.shapes],
             "background_frames": setup.background_frames,
         }
+        self.warnings.note(experiment.doubts)
+        self.warn(())
         self.mark({frame: recording.marks[frame] for frame in setup.background_frames if frame in recording.marks})
         if calibration is not None:
             self.values["self_calibration"] = {

@@ -1,8 +1,6 @@
 """One frame or pair, from its images to files that wait to be taken into the results."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ import numpy as np
 import torch
 
 from torchpiv.core import Callback
-from torchpiv.errors import InputError, QualityWarning
+from torchpiv.errors import InputError, collecting
 from torchpiv.flow import FlowEstimate
 from torchpiv.io import write_flow, write_pairs, write_particles
 from torchpiv.io.atomic import WriteError, atomic
@@ -96,23 +94,6 @@ class Outcome:
             write_pairs(self.task.staging / f"pairs_{name}.csv", flow.pairs, field.dt)
             entry |= {"pairs": len(flow.pairs), "held_out_error": flow.held_out_error}
         self.pairs[name] = entry | flow.estimated
-
-
-@contextmanager
-def collecting(notes: list[str]) -> Iterator[None]:
-    """Put the block's quality warnings into `notes` instead of issuing them. If it fails, they are issued."""
-    failed = True
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", QualityWarning)
-            yield
-        failed = False
-    finally:
-        for warning in caught:
-            if issubclass(warning.category, QualityWarning) and not failed:
-                notes.append(str(warning.message))
-            else:
-                warnings.warn(warning.message, stacklevel=3)
 
 
 def _read_handover(path: Path) -> Handover | None:

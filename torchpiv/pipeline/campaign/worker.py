@@ -1,6 +1,7 @@
 """What runs in a Dask worker's process."""
 
 import functools
+import gc
 import itertools
 import os
 import pickle
@@ -12,11 +13,11 @@ import warnings
 from pathlib import Path
 
 import torch
-from filelock import BaseFileLock, FileLock, Timeout
 
 from torchpiv.core import Event
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, QualityWarning
+from torchpiv.io.locks import Lock
 from torchpiv.pipeline.campaign.tasks import Outcome, Task, perform
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.sequence import PairSolver
@@ -31,7 +32,7 @@ def ignore_interrupts() -> None:
 
 
 @functools.cache
-def claim_cache() -> BaseFileLock | None:
+def claim_cache() -> Lock | None:
     """Give this process compile caches that no other is using, and that a later one can inherit.
 
     The lock on them lasts as long as the process.
@@ -42,12 +43,8 @@ def claim_cache() -> BaseFileLock | None:
         for slot in itertools.count():
             folder = home / "torchpiv" / f"{socket.gethostname()}-{slot}"
             folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(folder / ".lock", timeout=0, thread_local=False)
-            try:
-                lock.acquire()
+            if (lock := Lock(folder)).acquire():
                 break
-            except Timeout:
-                continue
     except (OSError, RuntimeError):  # no home that can be written or locked
         folder = Path(tempfile.mkdtemp(prefix="torchpiv-"))
     for variable, name in (("NUMBA_CACHE_DIR", "numba"), ("KEOPS_CACHE_FOLDER", "keops")):
@@ -55,26 +52,43 @@ def claim_cache() -> BaseFileLock | None:
     return lock
 
 
+def own_device(device: torch.device, rank: int) -> torch.device:
+    """For the worker of this `rank` on its machine. The GPUs there are dealt out in turn, unless one is named."""
+    if device.type != "cuda" or device.index is not None:
+        return device
+    return torch.device("cuda", rank % max(torch.cuda.device_count(), 1))
+
+
 @functools.lru_cache(maxsize=1)
-def _solver(job: bytes) -> PairSolver:
+def _solver(job: bytes, rank: int) -> PairSolver:
     version, _, packed = job.partition(b"\n")
     if version.decode() != __version__:
         raise InputError(f"a worker has torchpiv {__version__}, but the run has {version.decode()}; install the same")
     experiment, settings, device, setup = pickle.loads(packed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QualityWarning)  # the run that sent the job has given them
-        return PairSolver(Recording(experiment, settings, device, ignore, setup))
+        return PairSolver(Recording(experiment, settings, own_device(device, rank), ignore, setup))
 
 
-def work(job: bytes, task: Task, threads: int, neighbours: int) -> tuple[Outcome, list[Event]]:
+def let_go() -> bool:
+    """Free what is kept between tasks, unless one is running; and say whether none is."""
+    if not _turn.acquire(blocking=False):
+        return False
+    _solver.cache_clear()
+    gc.collect()
+    _turn.release()
+    return True
+
+
+def work(job: bytes, task: Task, threads: int, neighbours: int, rank: int) -> tuple[Outcome, list[Event]]:
     """Do a task on at most `threads` threads, leaving their share to the `neighbours` workers on this machine.
 
-    `job` is a line with the version, then the pickled experiment, settings, device and setup. The events come
-    back without their tensors.
+    It is number `rank` among them. `job` is a line with the version, then the pickled experiment, settings,
+    device and setup. The events come back without their tensors.
     """
     events: list[Event] = []
     with _turn:
         claim_cache()
         torch.set_num_threads(max(1, min(threads, (os.cpu_count() or 1) // neighbours)))
-        outcome = perform(_solver(job), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
+        outcome = perform(_solver(job, rank), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
     return outcome, events
