@@ -101,6 +101,8 @@ def openptv(*columns):
         "# units: m\n" + lines(POINTS / 1000),
         "# positions x y z in cm\n" + lines(np.c_[POINTS / 10, POINTS[:, 0]]),
         "x [m],y [mm],z [cm]\n" + lines(POINTS * [1e-3, 1, 0.1], ","),
+        "id,Position X [mm],Position Y [mm],Position Z [mm],note\n" + lines(np.c_[NUMBERS, POINTS], ","),
+        "x,y,z,intensity,note\n" + lines(POINTS, ",").replace("\n", ',,"two\nlines"\n') + "1,2,3,,Total\n",
         ",x,y,z\n" + lines(np.c_[NUMBERS, POINTS], ","),
         '"x" "y" "z"\n' + "".join(f'"{k}" {line}\n' for k, line in enumerate(lines(POINTS).splitlines())),
         "x,y,X,Y,Z\n" + lines(np.c_[NUMBERS, NUMBERS, POINTS], ","),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torchpiv.io.units import symbol
 
-_BRACKETED = re.compile(r"(.+?)[ _]?[\[({/]([^\[({]*?)[\])}]?")
+_BRACKETED = re.compile(r"(.+?)[ _]?[\[({/]([^\[\](){}]*)[\])}]?")
 _TRAILING = re.compile(r"(.+?)(?:[ _]in)?[ _,.]+([^\W\d_]+)")
 _POSITION = r"pos|world|coord|cent|loc|point|obj|real|phys|glob"
 _OTHER = r"[vuadfjnes]|.*(vel|acc|force|err|std|sig|var|norm|disp|delta|size|vort|res|unc|rms).*"

@@ -13,7 +13,7 @@ from torchpiv.io.text import plain
 
 def natural_key(path: Path) -> list[int | str]:
     """A sort key under which frame 9 comes before frame 10."""
-    return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", str(path)))]
+    return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d{1,255})", str(path)))]
 
 
 def spellings(name: str) -> list[str]:

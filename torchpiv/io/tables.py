@@ -13,8 +13,10 @@ from torchpiv.io.tecplot_tables import is_tecplot, read_tecplot
 from torchpiv.io.text import read_text
 from torchpiv.io.units import symbol
 
-_COMMENT = re.compile(r"%|//|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's #VALUE!
+_COMMENT = re.compile(r"%|//|```|#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")  # but not a spreadsheet's #VALUE!
 _UNIT = re.compile(r"(?i)\bunits?\W{1,4}(\w+)|\b(?:z|positions?|coordinates?|lengths?) (?:are )?in (\w+)")
+_QUOTED = re.compile(r'(?<![^,;\t\n])"[^"\n]*(?:\n[^"\n]*){0,5}"(?![^,;\t\n])')
+_TOTAL = re.compile(r"(?i)\b(totals?|sum|summe|gesamt|mean|average)\b")  # a spreadsheet's last rows
 _SEPARATORS = (";", "\t", "|", ",", None)  # None is for spaces
 _TOP, _WIDEST = 200, 20_000  # lines in which a header is sought; characters of a line that decide what it is
 
@@ -69,8 +71,9 @@ def _header(lines: list[str], start: int, width: int, separator: str | None) -> 
     for place in (*reversed(range(max(start - _TOP, 0), start)), *range(start + 1, min(len(lines), _TOP // 10))):
         options = [cells for cells in _headings(lines[place], separator) if _names_axes(cells)]
         # Where spaces separate, a sentence such as "x y z in mm" would pass for a header.
-        fitting = [cells for cells in options if len(cells) - width in (0, -1)]
-        if cells := next(iter(fitting or options * (separator is not None or not width or place > start)), None):
+        if separator is None and width and place < start:
+            options = [cells for cells in options if len(cells) - width in (0, -1)]
+        if cells := next(iter(options), None):
             below = lines[place + 1] if place + 1 < len(lines) else "0"
             if re.search(r"(?i)(?<![\w^])[-+.]?\d|\b(nan|inf)\b", below):
                 return cells, place, place + 1
@@ -88,6 +91,18 @@ def _header(lines: list[str], start: int, width: int, separator: str | None) -> 
     return None, start, start
 
 
+def _numbered(text: str) -> list[tuple[int, str]]:
+    """The lines that hold anything, with their numbers. A quoted cell may run over a few of them."""
+    if '"' in text:
+        text = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\v"), text)
+    found, at = [], 1
+    for line in text.split("\n"):
+        if line.strip(' \t,;"'):
+            found.append((at, line.strip(" ")))
+        at += 1 + line.count("\v")
+    return found
+
+
 def read_table(path: Path) -> Table:
     """Read a table, skipping titles, comments and empty rows, and finding its separator and decimal mark."""
     text = read_text(path)
@@ -95,7 +110,7 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
     if is_tecplot(text):
         return read_tecplot(path, text)
-    numbered = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
+    numbered = _numbered(text)
     if not numbered:
         raise InputError(f"{path}: is empty")
     lines = [line for _, line in numbered]
@@ -106,6 +121,8 @@ def read_table(path: Path) -> Table:
     if top > first and start < len(lines):  # a title had passed for data
         separator = _reading(lines[start])[2]
     data = [(n, line) for n, line in numbered[start:] if not _COMMENT.match(line)]
+    while len(data) > 1 and _TOTAL.search(data[-1][1]) and not _TOTAL.search(data[0][1]):
+        data.pop()
     rows = [_split(line, separator) for _, line in data]
     if header and len(rows) > 1 and all(len(row) == len(header) + 1 for row in rows):
         labels = {row[0] for row in rows}  # R names no column for its rows' numbers

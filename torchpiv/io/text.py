@@ -1,6 +1,7 @@
 """Text files as people and their programs save them."""
 
 import codecs
+import locale
 from pathlib import Path
 
 from torchpiv.errors import InputError
@@ -32,8 +33,16 @@ def plain(text: str) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
+def _damaged_or_legacy(data: bytes) -> str:
+    """UTF-8 with a stray byte, or else this system's code page. Numbers and keys are the same in all of them."""
+    text, own = data.decode("utf-8", errors="replace"), locale.getencoding()
+    if len(text) - len(text.encode("ascii", "ignore")) > 3 * text.count("\ufffd"):
+        return text
+    return data.decode(own if own.lower().startswith("cp") else "cp1252", errors="replace")
+
+
 def read_text(path: Path, verbatim: bool = False) -> str:
-    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252; `plain` unless `verbatim`."""
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or a code page; `plain` unless `verbatim`."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 1 and data[:2].count(0) == 1:  # UTF-16 without its mark
@@ -41,7 +50,7 @@ def read_text(path: Path, verbatim: bool = False) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")  # numbers and keys are the same in every code page
+        text = _damaged_or_legacy(data)
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: is not a text file; save it as plain text or CSV")
     text = text.rstrip("\0").replace("\r\n", "\n").replace("\r", "\n")

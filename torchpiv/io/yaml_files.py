@@ -25,12 +25,15 @@ class Document:
         import yaml
 
         self.path = path
-        text = read_text(path).translate(_QUOTES).expandtabs(4)
-        try:
-            self._root = _lowered(yaml.safe_load(text))
-        except (yaml.YAMLError, ValueError, RecursionError) as error:
-            cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())
-            raise InputError(f"{path}: is not valid YAML ({cause[:200]}); correct it, or save it again") from error
+        text, faults = read_text(path).translate(_QUOTES), []
+        for spaced in dict.fromkeys(text.expandtabs(width) for width in (4, 2, 8)):  # as an editor showed its tabs
+            try:
+                self._root = _lowered(yaml.safe_load(spaced))
+                return
+            except (yaml.YAMLError, ValueError, RecursionError) as error:
+                faults.append(error)
+        cause = " ".join(str(faults[0]).replace('in "<unicode string>",', "at").split())
+        raise InputError(f"{path}: is not valid YAML ({cause[:200]}); correct it, or save it again") from faults[0]
 
     def get(self, name: str) -> Any:
         """The value at `name`, such as "ptv.imx"; None if there is none."""

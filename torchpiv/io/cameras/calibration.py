@@ -57,6 +57,8 @@ def _is_title(line: str) -> bool:
 
 
 def _parse(text: str, path: Path) -> Calibration | None:
+    if not text.strip():
+        raise UnknownFormatError("is empty")
     if text.lstrip().startswith("{"):
         return Calibration([parse_camera(text)])
     if is_tecplot(text):

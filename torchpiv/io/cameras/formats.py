@@ -86,7 +86,7 @@ def openlpt_rig(lines: Lines) -> list[Camera]:
             [0, 0, 1],
         ]
         distortion = values.new_zeros(8)
-        distortion[5] = radial * focal**2  # it divides by 1 + kr r^2, with r on the sensor: OpenCV's k4
+        distortion[5] = radial * focal * focal  # it divides by 1 + kr r^2, with r on the sensor: OpenCV's k4
         shape = int(rows), int(columns)
         cameras.append(PinholeCamera(values.new_tensor(intrinsics), rotation, values[18:21], distortion, shape))
     return cameras

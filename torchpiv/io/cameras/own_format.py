@@ -9,8 +9,9 @@ import torch
 
 from torchpiv import cameras
 from torchpiv.cameras import Camera
-from torchpiv.errors import InputError
+from torchpiv.errors import InputError, require_count
 from torchpiv.io.atomic import atomic
+from torchpiv.io.images.film import check_size
 
 FORMAT_VERSION = 1
 _MODELS: dict[str, Any] = {
@@ -42,8 +43,10 @@ def _decode(entry: dict[str, Any]) -> Camera:
     arguments: dict[str, Any] = {
         key: _decode(value) if isinstance(value, dict) else value for key, value in entry.items()
     }
-    if arguments.get("shape"):
-        arguments["shape"] = tuple(arguments["shape"])
+    if arguments.get("shape") is not None:
+        rows, columns = arguments["shape"] = tuple(arguments["shape"])
+        require_count(rows=rows, columns=columns)
+        check_size(Path("its images"), rows, columns)
     return _MODELS[arguments.pop("model")](**arguments)
 
 
@@ -63,5 +66,5 @@ def parse_camera(text: str) -> Camera:
         return _decode(document["camera"])
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"is not a camera file of torchpiv, or is damaged ({error!r})") from error

@@ -31,7 +31,7 @@ _KEYS = {
 def _read_header(path: Path) -> dict[str, float]:
     """The values in `_KEYS` that a header has. In a `.cihx`, binary data comes before the XML."""
     xml = path.suffix.lower() == ".cihx"
-    text, values = read_bytes(path).decode("latin-1") if xml else read_text(path), {}
+    text, values = read_bytes(path).replace(b"\0", b"").decode("latin-1") if xml else read_text(path), {}
     for name, (key, element) in _KEYS.items():
         lead = element if xml else rf"^[ \t]*{re.escape(key)}[ \t]*:"
         if found := re.search(rf"(?ims){lead}[ \t]*([-+]?\d{{1,12}}(?:[.,]\d+)?)[ \t]*(?:<|$)", text):

@@ -1,5 +1,6 @@
 """Projects of OpenPTV (`parameters/*.par`) and pyPTV (`parameters_*.yaml`)."""
 
+import os
 import re
 from pathlib import Path
 
@@ -18,7 +19,7 @@ def _numbered(folder: Path, base: str) -> dict[int, Path]:
     """The images whose names are `base` with a number, at its `%d` or else at its end."""
     for place in places(folder, base + "%d" * ("%" not in base)):
         start, *ends = re.split(r"%\d*\.?\d*[di]", place.name)
-        if not ends or not place.parent.is_dir():
+        if not ends or not os.path.isdir(place.parent):
             continue
         pattern = re.compile(re.escape(start) + r"(\d+)" + (re.escape(ends[0]) or r"(?:\.[a-z]+)?"), re.IGNORECASE)
         found = {int(match[1]): file for file in place.parent.iterdir() if (match := pattern.fullmatch(file.name))}

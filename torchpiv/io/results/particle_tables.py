@@ -67,7 +67,8 @@ def _named(table: Table) -> list[int]:
             raise InputError(f"{table.path}: its column {name} has {count} values; give one table for each frame")
     if table.zones > 1:
         raise InputError(f"{table.path}: holds {table.zones} zones; give one file for each frame")
-    return options[0] + [names.index(name) for name in _INTENSITIES if name in names][:1]
+    bright = [names.index(name) for name in _INTENSITIES if name in names]
+    return options[0] + [k for k in bright if any(row[k].strip() for row in table.rows)][:1]
 
 
 def read_particle_table(path: Path, unit: str = "") -> ParticleTable:
