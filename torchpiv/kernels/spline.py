@@ -1,6 +1,6 @@
 """B-spline potentials to velocity and back: the twins of `flow.spline`. A vector holds two nodes."""
 
-from typing import Any
+from typing import Any, Sequence  # noqa: UP035 (torch 2.6 knows no other spelling in a schema)
 
 import numpy as np
 import torch
@@ -94,7 +94,7 @@ def evaluate(coefficients: Tensor, points: Tensor) -> Tensor:
 
 
 @operator("spline_scatter")
-def scatter(vectors: Tensor, points: Tensor, shape: list[int]) -> Tensor:
+def scatter(vectors: Tensor, points: Tensor, shape: Sequence[int]) -> Tensor:
     """See `flow.spline.scatter`."""
     grid = np.zeros((*shape, 4), array(points).dtype)
     _scatter(array(vectors), array(points), grid)

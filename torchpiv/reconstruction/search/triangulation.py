@@ -65,7 +65,7 @@ def triangulate(
     curves = torch.linalg.vander(t).inverse() @ pixels[:, :, :-2]
     laterals = pixels[:, :, -2:] - pixels[:, :, degree // 2, None]
     # A corrected or polynomial camera's lines of sight are curved: move each straight ray back onto its pixel.
-    bends = torch.nn.functional.pad(-curves[0, :, 1:], (0, 0, 1, 0))
+    bends = torch.cat([0 * curves[0, :, :1], -curves[0, :, 1:]], 1)
     bent = bool((bends.abs() > _CURVE_ERROR).any())
     if bent:
         curves = curves + laterals[:, :, :1] * bends[0] + laterals[:, :, 1:] * bends[1]
