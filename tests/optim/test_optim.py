@@ -1,4 +1,6 @@
+import copy
 import io
+import pickle
 
 import pytest
 import torch
@@ -84,6 +86,97 @@ def test_conjugate_gradients_end_within_the_dimension(exact):
     optimizer = ConjugateGradient([x], inverse.mv if exact else None)
     optimizer.minimize(lambda: (matrix @ x - target).square().sum(), steps=1 if exact else 8)
     torch.testing.assert_close(x.detach(), inverse @ matrix.T @ target)
+
+
+class Ridge(Composite):
+    """`|2 x|^2 / 2`."""
+
+    def operator(self, x):
+        return 2 * x
+
+    def dual_prox(self, y, step):
+        return y / (1 + step)
+
+
+def towards_one(x, step):
+    return (x + step) / (1 + step)
+
+
+def ridge(optimizer):
+    """The closure with which every optimizer minimises `|2 x|^2 / 2 + |x - 1|^2 / 2`, whose minimum is at 0.2."""
+    x = [x for group in optimizer.param_groups for x in group["params"]]
+    whole = isinstance(optimizer, ConjugateGradient)
+    return lambda: sum(2 * part.square().sum() + whole * (part - 1).square().sum() / 2 for part in x)
+
+
+OPTIMIZERS = {
+    "IPALM": lambda groups: IPALM(groups),
+    "FISTA": lambda groups: FISTA(groups),
+    "FISTA with a known step": lambda groups: FISTA(groups, lipschitz=9.0),
+    "ChambollePock": lambda groups: ChambollePock(groups, Ridge()),
+    "ConjugateGradient": lambda groups: ConjugateGradient(groups),
+}
+
+
+def group_of(*tensors):
+    return {"params": list(tensors), "prox": towards_one}
+
+
+def advance(optimizer, steps):
+    optimizer.minimize(ridge(optimizer), steps=steps)
+    return torch.cat([x.detach() for group in optimizer.param_groups for x in group["params"]])
+
+
+def added_group(build, a, b):
+    advance(optimizer := build([group_of(a)]), 3)
+    optimizer.add_param_group(group_of(b))
+    torch.testing.assert_close(advance(optimizer, 200), torch.full((7,), 0.2, dtype=F64))
+    with pytest.raises(ValueError, match="more than one"):
+        optimizer.add_param_group(group_of(b))
+
+
+def copies(build, a, b):
+    advance(optimizer := build([group_of(a), group_of(b)]), 2)
+    others = copy.deepcopy(optimizer), pickle.loads(pickle.dumps(optimizer))
+    before = a.clone()
+    found = [advance(other, 3) for other in others]
+    assert torch.equal(a, before)
+    torch.testing.assert_close(found, [advance(optimizer, 3)] * 2)
+
+
+def saved_state(build, a, b):
+    advance(optimizer := build([group_of(a), group_of(b)]), 2)
+    torch.save(optimizer.state_dict(), file := io.BytesIO())
+    resumed = build([group_of(nn.Parameter(x.detach().clone())) for x in (a, b)])
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    torch.testing.assert_close(advance(resumed, 3), advance(optimizer, 3))
+
+
+def frozen(build, a, b):
+    for groups in ([group_of(a, b)], [group_of(a), group_of(b)]):
+        optimizer, before = build(groups), a.data.normal_().clone()
+        a.requires_grad_(False)
+        torch.testing.assert_close(advance(optimizer, 200), torch.cat([before, torch.full((4,), 0.2, dtype=F64)]))
+        b.requires_grad_(False)
+        advance(optimizer, 1)
+        a.requires_grad_(), b.requires_grad_()
+        torch.testing.assert_close(advance(optimizer, 400), torch.full((7,), 0.2, dtype=F64))
+
+
+def hooks_and_value(build, a, b):
+    optimizer, calls = build([group_of(a, b)]), []
+    optimizer.register_step_post_hook(lambda *_: calls.append(1))
+    advance(optimizer, 200)
+    optimizer.zero_grad()
+    with torch.no_grad():
+        assert optimizer.step(ridge(optimizer)).item() == pytest.approx(ridge(optimizer)().item())
+    assert a.grad is None and len(calls) == 201 and isinstance(optimizer, torch.optim.Optimizer)
+
+
+@pytest.mark.parametrize("clause", [added_group, copies, saved_state, frozen, hooks_and_value])
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_every_optimizer_keeps_torchs_contract(name, clause):
+    clause(OPTIMIZERS[name], *(nn.Parameter(torch.randn(count, dtype=F64)) for count in (3, 4)))
 
 
 @pytest.mark.parametrize(

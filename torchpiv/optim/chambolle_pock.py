@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import filterfalse
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpiv.optim.base import Closure, Prox, Solver
+from torchpiv.optim.base import Closure, Prox, Solver, is_frozen
 
 FusedStep = Callable[[Tensor, Tensor, float, float], None]
 """`step(x, y, tau, sigma)` does a whole iteration in place."""
@@ -81,16 +82,21 @@ class ChambollePock(Solver):
         sigma: float | None = None,
         fused: FusedStep | None = None,
     ) -> None:
-        super().__init__(params, {"prox": prox, "tau": tau, "sigma": sigma})
         self.term, self.fused = term, fused
-        for group in self.param_groups:
-            if any(group[name] is not None and not group[name] > 0 for name in ("tau", "sigma")):
-                raise ValueError(f"tau and sigma must be above 0, not {group['tau']} and {group['sigma']}")
-            norm = max(term.norm(x) for x in group["params"])
-            group["tau"] = group["tau"] or (1 / (group["sigma"] * norm**2) if group["sigma"] else 1 / norm)
-            group["sigma"] = group["sigma"] or 1 / (group["tau"] * norm**2)
-            if group["tau"] * group["sigma"] * norm**2 > 1 + 1e-9:
-                raise ValueError(f"tau * sigma must be at most 1 / |K|^2 = {norm**-2:.4g}")
+        super().__init__(params, {"prox": prox, "tau": tau, "sigma": sigma})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors, and settle their steps."""
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()
+        if any(group[name] is not None and not group[name] > 0 for name in ("tau", "sigma")):
+            raise ValueError(f"tau and sigma must be above 0, not {group['tau']} and {group['sigma']}")
+        norm = max(self.term.norm(x) for x in group["params"])
+        group["tau"] = group["tau"] or (1 / (group["sigma"] * norm**2) if group["sigma"] else 1 / norm)
+        group["sigma"] = group["sigma"] or 1 / (group["tau"] * norm**2)
+        if group["tau"] * group["sigma"] * norm**2 > 1 + 1e-9:
+            raise ValueError(f"tau * sigma must be at most 1 / |K|^2 = {norm**-2:.4g}")
+        self.param_groups.append(group)
 
     def _dual(self, x: Tensor) -> Tensor:
         if "dual" not in self.state[x]:
@@ -102,7 +108,7 @@ class ChambollePock(Solver):
         """The largest primal and dual change that the next step would make, over its step length."""
         primal = dual = 0.0
         for group in self.param_groups:
-            for x in group["params"]:
+            for x in filterfalse(is_frozen, group["params"]):
                 y, tau, sigma = self._dual(x), group["tau"], group["sigma"]
                 next_x, next_y = primal_dual_step(x, y, self.term, group["prox"], tau, sigma)
                 primal = max(primal, float((next_x - x).abs().max()) / tau)
@@ -118,7 +124,7 @@ class ChambollePock(Solver):
     def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
         """One iteration. A `closure` is not needed; if given, its value afterwards is returned."""
         for group in self.param_groups:
-            for x in group["params"]:
+            for x in filterfalse(is_frozen, group["params"]):
                 y, tau, sigma = self._dual(x), group["tau"], group["sigma"]
                 if self.fused is not None:
                     self.fused(x, y, tau, sigma)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpiv.optim.base import Closure, Prox
+from torchpiv.optim.base import Closure, Prox, is_frozen
 from torchpiv.optim.ipalm import IPALM
 
 
@@ -38,6 +38,7 @@ class FISTA(IPALM):
             raise ValueError("a fused step needs `lipschitz`, because it cannot backtrack")
         super().__init__(params, 0.0, 1.0 if lipschitz is None else lipschitz)
         self.fused = fused
+        self.defaults.update(prox=prox, t=1.0, known=lipschitz is not None)
         for group in self.param_groups:
             group.update(prox=group["prox"] or prox, t=1.0, known=lipschitz is not None)
 
@@ -48,10 +49,11 @@ class FISTA(IPALM):
         if self.fused is None:
             energy = super()._update(group, closure)
         else:
-            self._extrapolate(group)
-            for x in group["params"]:
+            params = [x for x in group["params"] if not is_frozen(x)]
+            self._extrapolate(group, params)
+            for x in params:
                 self.fused(x, 1 / group["lipschitz"])
-            energy = torch.full((), math.nan, device=x.device)
+            energy = torch.full((), math.nan, device=group["params"][0].device)
         following = (1 + math.sqrt(1 + 4 * group["t"] ** 2)) / 2
         group["inertia"], group["t"] = (group["t"] - 1) / following, following
         return energy

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpiv.optim.base import Closure, Solver, dot, value_and_gradients
+from torchpiv.optim.base import Closure, Solver, dots, require_finite, value_and_gradients
 
 _MAX_BACKTRACKS = 60
+_CHECKED = 100  # steps between looks at an energy that is never tested
 
 
 class IPALM(Solver):
@@ -29,7 +30,8 @@ class IPALM(Solver):
             those for each of its tensors.
         inertia: From 0 up to, but not including, 1.
         lipschitz: The first L. Each group keeps its current L and its count of "backtracks".
-        test_every: Test the descent condition on every n-th step only. Each test costs one energy.
+        test_every: Test the descent condition on every n-th step only. Each test costs one energy, and is
+            the only time that the host waits for a GPU.
     """
 
     lengthen = 0.8
@@ -56,14 +58,14 @@ class IPALM(Solver):
         """The largest change of any entry in the last step."""
         if not self.state:
             return math.inf
-        changes = [(x.detach() - state["previous"]).abs() for x, state in self.state.items() if x.numel()]
+        changes = [(x.detach() - state["previous"]).abs() for x, state in self.state.items() if x.numel() and state]
         return max((float(change.max()) for change in changes), default=0.0)
 
     def keep(self, index: Tensor) -> list[Tensor]:
         """Go on with only the entries `index` of every tensor's last axis; return the new tensors in order."""
         for group in self.param_groups:
             for place, old in enumerate(group["params"]):
-                new = group["params"][place] = old.detach().index_select(-1, index).requires_grad_()
+                new = group["params"][place] = old.detach().index_select(-1, index).requires_grad_(old.requires_grad)
                 self.state[new] = {
                     name: value.index_select(-1, index) for name, value in self.state.pop(old, {}).items()
                 }
@@ -79,25 +81,31 @@ class IPALM(Solver):
     def _tested(self, group: dict[str, Any]) -> bool:
         return group["steps"] % group["test_every"] == 0
 
-    def _extrapolate(self, group: dict[str, Any]) -> list[Tensor]:
+    def _extrapolate(self, group: dict[str, Any], params: list[Tensor]) -> list[Tensor]:
         """Move to the inertial point, and return a copy of it."""
         anchors = []
-        for x in group["params"]:
+        for x in set(group["params"]).difference(params):  # it is frozen, and must not be thawed with its old momentum
+            self.state.pop(x, None)
+        for x in params:
             anchors.append(torch.lerp(x, self.state[x].get("previous", x), -group["inertia"]))
             self.state[x]["previous"] = x.clone()
             x.copy_(anchors[-1])
         return anchors
 
     def _update(self, group: dict[str, Any], closure: Closure | None) -> Tensor:
-        params, prox = group["params"], group["prox"]
-        proxes = prox if isinstance(prox, list | tuple) else [prox] * len(params)
-        anchors = self._extrapolate(group)
+        prox = group["prox"]
+        proxes = prox if isinstance(prox, list | tuple) else [prox] * len(group["params"])
+        proxes = [own for x, own in zip(group["params"], proxes, strict=True) if x.requires_grad]
+        params = [x for x in group["params"] if x.requires_grad]
+        anchors = self._extrapolate(group, params)
         energy, gradients = value_and_gradients(closure, params)
         assert closure is not None
+        if not params:
+            return energy
         tested = self._tested(group)
+        if not tested and group["steps"] % _CHECKED == 0:
+            require_finite(float(energy))
         group["steps"] += 1
-        slack = 4 * torch.finfo(params[0].dtype).eps * abs(float(energy))  # rounding must not fail the test
-
         for _ in range(_MAX_BACKTRACKS):
             length = 1 / group["lipschitz"]
             for x, anchor, gradient, project in zip(params, anchors, gradients, proxes, strict=True):
@@ -106,9 +114,12 @@ class IPALM(Solver):
             if not tested:
                 return energy
             moves = [x - anchor for x, anchor in zip(params, anchors, strict=True)]
-            allowed = sum(dot(move, move) for move in moves) / (2 * length)
             reached = closure()
-            excess = float(reached - energy) - sum(map(dot, gradients, moves))
+            figures = energy.double(), dots(moves, moves) / (2 * length), reached - energy - dots(gradients, moves)
+            start, allowed, excess = torch.stack(figures).tolist()
+            if not math.isfinite(start):
+                break
+            slack = 4 * torch.finfo(params[0].dtype).eps * abs(start)  # rounding must not fail the test
             if excess <= allowed + slack:
                 if excess + slack < allowed / 2:
                     group["lipschitz"] *= self.lengthen
@@ -117,4 +128,5 @@ class IPALM(Solver):
             group["backtracks"] += 1
         for x in params:
             x.copy_(self.state[x]["previous"])
+        require_finite(start)
         raise FloatingPointError("no step length passes the descent test; the energy must be smooth")
