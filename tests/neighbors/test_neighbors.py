@@ -1,12 +1,14 @@
 import math
 import sys
+import types
 
 import pytest
 import torch
 from helpers import F64, cloud, twins
 
 from torchpiv import use_backend
-from torchpiv.neighbors import keops, nearest, radius_pairs, radius_sum
+from torchpiv.neighbors import cell_list, keops, nearest, radius_pairs, radius_sum
+from torchpiv.neighbors.cells import Cells
 from torchpiv.neighbors.claims import claim
 
 pytestmark = pytest.mark.xdist_group("keops")  # two processes must not compile into one cache
@@ -50,11 +52,42 @@ def test_without_keops_it_is_said_once_and_torch_takes_over(monkeypatch):
     keops._lazy_tensor.cache_clear()
     points = cloud(20)
     try:
-        with use_backend("keops"), pytest.warns(RuntimeWarning, match="KeOps cannot run") as caught:
+        with use_backend("keops"), pytest.warns(RuntimeWarning, match="KeOps cannot run on cpu") as caught:
             results = [nearest(points, points, 1)[0][:, 0] for _ in range(2)]
     finally:
         keops._lazy_tensor.cache_clear()
     assert len(caught) == 1 and torch.equal(results[1], torch.arange(20))
+
+
+def test_keops_is_never_handed_a_device_that_it_has_no_toolkit_for(monkeypatch):
+    calls, fake = [], types.ModuleType("pykeops")
+    fake.set_verbose, fake.config = calls.append, types.SimpleNamespace(gpu_available=False)
+    modules = {"": fake, ".config": fake.config, ".torch": types.SimpleNamespace(LazyTensor=pytest.fail)}
+    for name, module in modules.items():
+        monkeypatch.setitem(sys.modules, f"pykeops{name}", module)
+    keops._lazy_tensor.cache_clear()
+    try:
+        with pytest.warns(RuntimeWarning, match="no toolkit for cuda"):
+            assert not keops.available("cuda:0") and calls
+    finally:
+        keops._lazy_tensor.cache_clear()
+
+
+def test_the_torch_path_looks_at_as_many_points_for_each_query_in_any_cloud():
+    def looked_at(count):
+        points = cloud(count, count ** (1 / 3))
+        cells = Cells.covering(1.5, points)
+        return float(cell_list._runs(cells, cells.sort(points)[1], points)[1].sum()) / count
+
+    assert looked_at(1000) < looked_at(64000) < 27 * 1.5**3
+
+
+@pytest.mark.parametrize("candidates", [7, 300])
+def test_the_cell_list_in_small_parts(monkeypatch, candidates):
+    monkeypatch.setattr(cell_list, "_CANDIDATES", candidates)
+    monkeypatch.setattr(cell_list, "_QUERIES", 23)
+    queries, points = cloud(60, 3) - 1, cloud(90) ** 3
+    torch.testing.assert_close(*twins(lambda: nearest(queries, points, 5)))
 
 
 @pytest.mark.parametrize("uses", [1, 3])

@@ -38,7 +38,7 @@ def render(
     pixels = pixels.nan_to_num(-1e6).clamp(-1e6, 1e6)
     steps = torch.arange(1 - reach, reach + 1, device=pixels.device)
     at = pixels.detach().floor()[..., None] + steps
-    limit = pixels.new_tensor([[columns], [rows]])
+    limit = torch.stack([pixels.new_full((1,), columns), pixels.new_full((1,), rows)])  # a list would be a transfer
     offsets, drawn = (at - pixels[..., None]) / widths[..., None], (at >= 0) & (at < limit)
     if slants is None:
         profile = torch.exp(-0.5 * offsets**2) * drawn

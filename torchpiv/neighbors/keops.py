@@ -16,21 +16,26 @@ _SPACINGS_PER_CELL = 2.2  # smaller blocks cost more in overhead than they save
 
 
 @functools.cache
-def _lazy_tensor() -> Any:
-    """KeOps's `LazyTensor` if it can compile here, else None, which is said once."""
+def _lazy_tensor(device: torch.device) -> Any:
+    """KeOps's `LazyTensor` if it gives the right sum on `device`, else None, which is said once."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
             import pykeops
 
             pykeops.set_verbose(False)
+            import pykeops.config
             from pykeops.torch import LazyTensor
 
-            one = torch.ones(2, 1, device="cpu")
-            (LazyTensor(one, axis=0) * LazyTensor(one, axis=1)).sum(1)
+            # Without a toolkit it would hand the device's pointers to its CPU code, which no `except` survives.
+            if device.type != "cpu" and not (device.type == "cuda" and pykeops.config.gpu_available):
+                raise ValueError(f"it finds no toolkit for {device.type}")
+            one = torch.ones(2, 1, device=device)
+            if (LazyTensor(one, axis=0) * LazyTensor(one, axis=1)).sum(1).tolist() != [[2], [2]]:
+                raise ValueError("its sums are wrong")
     except Exception as error:  # a failed build surfaces as OSError, ValueError or ImportError
         warnings.warn(
-            f"KeOps cannot run here ({error}); neighbour searches use plain torch, which is slower. "
-            "KeOps needs a C++ compiler and does not run on native Windows.",
+            f"KeOps cannot run on {device} ({error}); neighbour searches use plain torch instead. "
+            "KeOps needs a C++ compiler, the CUDA toolkit for a GPU, and another system than native Windows.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -38,9 +43,9 @@ def _lazy_tensor() -> Any:
     return LazyTensor
 
 
-def available() -> bool:
-    """Whether KeOps works on this machine. The first call compiles a probe."""
-    return _lazy_tensor() is not None
+def available(device: torch.device | str = "cpu") -> bool:
+    """Whether KeOps works on `device`. The first call compiles a probe."""
+    return _lazy_tensor(torch.device(device)) is not None
 
 
 def _blocks(cells: Cells, mine: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,7 +68,7 @@ def _squared_distances(queries: Tensor, points: Tensor, radius: float) -> tuple[
     cells = Cells.covering(max(radius, _SPACINGS_PER_CELL * typical_spacing(points)), queries, points)
     (rows, row_starts), (columns, column_starts) = cells.sort(queries), cells.sort(points)
     ranges = (*_blocks(cells, row_starts, column_starts), *_blocks(cells, column_starts, row_starts))
-    lazy = _lazy_tensor()
+    lazy = _lazy_tensor(queries.device)
     x, y = (queries[rows] - cells.origin) / radius, (points[columns] - cells.origin) / radius
     return lazy(x.contiguous(), axis=0).sqdist(lazy(y.contiguous(), axis=1)), ranges, rows, columns
 
@@ -71,7 +76,7 @@ def _squared_distances(queries: Tensor, points: Tensor, radius: float) -> tuple[
 def radius_sum(queries: Tensor, points: Tensor, values: Tensor, radius: float, decay: float) -> Tensor:
     """See `search.radius_sum`."""
     squares, ranges, rows, columns = _squared_distances(queries, points, radius)
-    lazy = _lazy_tensor()
+    lazy = _lazy_tensor(queries.device)
     weights = (1 - squares).step() * (lazy(values.new_tensor([-decay])) * squares).exp()
     terms = weights * lazy(values[columns].contiguous(), axis=1)
     terms.ranges = ranges

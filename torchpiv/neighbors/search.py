@@ -4,17 +4,16 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchpiv.core.backend import current_backend, fused
-from torchpiv.neighbors import keops
+from torchpiv.neighbors import cell_list, keops
 from torchpiv.neighbors.cells import Cells, typical_spacing
 
-_CHUNK = 1 << 23  # distances held at a time by plain torch
+_HOPELESS = 1e18  # spacings
 
 
-def _use_keops() -> bool:
-    return current_backend() != "torch" and keops.available()
+def _use_keops(points: Tensor) -> bool:
+    return current_backend() != "torch" and keops.available(points.device)
 
 
 @torch.no_grad()
@@ -39,28 +38,22 @@ def nearest(queries: Tensor, points: Tensor, k: int, radius: float = math.inf) -
         reach = min(radius / cells.size, 1e15), guess / cells.size
         index, squares = kernel.nearest(x, y, *cells.sort(points.double()), cells.shape, k, *reach)
         return index, (squares.sqrt_() * cells.size).to(queries.dtype)
-    if _use_keops():
-        index, distances = keops.nearest(queries, points, k, min(guess, radius))
-        while guess < radius and (short := index[:, min(k, len(points)) - 1] < 0).any():
-            guess *= 2
-            index[short], distances[short] = keops.nearest(queries[short], points, k, min(guess, radius))
-        return index, distances
-    found = [
-        torch.cdist(chunk, points, compute_mode="donot_use_mm_for_euclid_dist").topk(min(k, len(points)), largest=False)
-        for chunk in queries.split(max(1, _CHUNK // len(points)))
-    ]
-    missing = (0, max(0, k - len(points)))
-    distances = pad(torch.cat([f.values for f in found]), missing, value=math.inf)
-    index = pad(torch.cat([f.indices for f in found]), missing)
-    near = distances < radius
-    return torch.where(near, index, -1), torch.where(near, distances, math.inf)
+    search = keops.nearest if _use_keops(queries) else cell_list.nearest
+    index, distances = search(queries, points, k, min(guess, radius))
+    while guess < radius and len(short := (index[:, min(k, len(points)) - 1] < 0).nonzero()[:, 0]):
+        guess *= 2
+        if guess > _HOPELESS * spacing:  # what is left is not finite
+            break
+        index[short], distances[short] = search(queries[short], points, k, min(guess, radius))
+    return index, distances
 
 
 def radius_pairs(queries: Tensor, points: Tensor, radius: float) -> tuple[Tensor, Tensor]:
     """Indices (P,) into `queries` (M, 3) and into `points` (N, 3) of all pairs closer than `radius`."""
     rows, k = torch.arange(len(queries), device=queries.device), 4
-    if not fused(queries) and len(queries) and len(points):  # counting first saves searches, each of which may compile
-        k = int(radius_sum(queries.detach(), points.detach(), points.new_ones(len(points), 1), radius).max()) + 1
+    if not fused(queries) and len(queries) and len(points):
+        parts = list(cell_list.pairs(queries, points.to(queries.dtype), radius))
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
     pairs = []
     while True:
         index = nearest(queries[rows], points, k, radius)[0]
@@ -79,15 +72,8 @@ def radius_sum(queries: Tensor, points: Tensor, values: Tensor, radius: float, d
     in all three tensors.
     """
     points, values = points.to(queries.dtype), values.to(queries.dtype)
-    if fused(queries) or not len(queries) or not len(points):
-        row, column = radius_pairs(queries, points, radius)
-        weights = torch.exp(-decay / radius**2 * (queries[row] - points[column]).square().sum(1, keepdim=True))
-        total = values.new_zeros(len(queries), values.shape[1])
-        return total.index_add(0, row, weights * values[column])
-    if _use_keops():
+    if not fused(queries) and len(queries) and len(points) and _use_keops(queries):
         return keops.radius_sum(queries, points, values, radius, decay)
-    sums = []
-    for chunk in queries.split(max(1, _CHUNK // len(points))):
-        squares = (chunk[:, None] - points).square().sum(2) / radius**2
-        sums.append((torch.exp(-decay * squares) * (squares <= 1)) @ values)
-    return torch.cat(sums)
+    row, column = radius_pairs(queries, points, radius)
+    weights = torch.exp(-decay / radius**2 * (queries[row] - points[column]).square().sum(1, keepdim=True))
+    return values.new_zeros(len(queries), values.shape[1]).index_add(0, row, weights * values[column])
