@@ -142,7 +142,8 @@ def parsers(work: Path) -> dict:
     put("lpt/config.txt", ["0,2", 250, 0, 4, *(f"c{k}.txt,255" for k in range(4)), *lists, "-1,2,-3,4,-5,6"])
     put(
         "myptv/p.yml",
-        "- matching:\n    camera_names: c0.txt, c1.txt\n    ROI: -1, 2, -3, 4, -5, 6\n- segmentation:\n    images_folder: c0.txt\n",
+        "- matching:\n    camera_names: c0.txt, c1.txt\n    ROI: -1, 2, -3, 4, -5, 6\n"
+        "- segmentation:\n    images_folder: c0.txt\n",
     )
     test_films.write_cine(work / "plain.cine", test_films.FILM[:2, :4])
     test_films.write_cine(work / "packed.cine", test_films.FILM[:2, :4], packed=True, mosaic=True)

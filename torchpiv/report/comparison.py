@@ -15,9 +15,8 @@ def compare(field: FlowField, scene: Scene) -> Figure:
     for i, (name, row) in enumerate(zip("uvw", figure.subplots(3, 2, sharex=True, sharey=True), strict=True)):
         limits = {"vmin": float(truth[..., i].min()), "vmax": float(truth[..., i].max())}
         for axes, title, values in zip(row, ("estimate", "truth"), (field.velocity[:, :, middle], truth), strict=True):
-            mesh = axes.pcolormesh(
-                nodes[..., 0], nodes[..., 1], values[..., i], shading="gouraud", cmap="RdYlBu_r", **limits
-            )
+            arrays = (part.numpy() for part in (nodes[..., 0], nodes[..., 1], values[..., i]))
+            mesh = axes.pcolormesh(*arrays, shading="gouraud", cmap="RdYlBu_r", **limits)
             axes.set(title=f"{name}, {title}", aspect="equal")
         row[0].set_ylabel("y, voxels")
         figure.colorbar(mesh, ax=row, label="voxels a frame", shrink=0.9)

@@ -78,6 +78,7 @@ class PriorSearch:
         held = subsample(len(positions), samples, positions.device)
         queries, targets = positions[held], values[held]
         neighbours = others(queries, held, positions, NEIGHBOURS)
+        data = [queries, neighbours, positions, values, targets]
 
         def build(x: np.ndarray) -> Prior:
             length, height, bend = math.exp(x[0]), math.exp(x[1]), math.exp(x[3])
@@ -93,8 +94,8 @@ class PriorSearch:
 
         def loss(x: np.ndarray) -> float:
             prior = build(x)
-            local = krige(prior, queries, neighbours, positions, values)
-            return -float(log_density(targets - local.mean, with_noise(prior, local)).mean().nan_to_num(-1e6))
+            local = krige(prior, data[0], data[1], data[2], data[3])
+            return -float(log_density(data[4] - local.mean, with_noise(prior, local)).mean().nan_to_num(-1e6))
 
         lengths = (self.length,) * 2 if self.length else (0.35 * spacing, max(extent, spacing))
         noises = (max(self.noise**2, _LEAST_NOISE * total),) * 2 if self.noise else (_LEAST_NOISE * total, 2 * total)
@@ -106,4 +107,5 @@ class PriorSearch:
         start[4:] = start[4:].clip(start[1] + math.log(1e-3))  # the loss is flat in a noise that is too small
         options = {"maxiter": steps, "eps": 1e-4, "ftol": 1e-4 / max(abs(loss(start.clip(*bounds.T))), 1)}
         self.last = minimize(loss, start.clip(*bounds.T), method="L-BFGS-B", bounds=bounds, options=options).x
+        data.clear()  # an older SciPy leaves `loss` in a reference cycle
         return build(self.last)
