@@ -19,7 +19,7 @@ LAB = "--lab --noise 0.01 --frames 5"
 OPTICS = "--size 256 256 352 --lab --noise 0.01 --optics all"
 # The generator's options, and the command.
 CASES = {f"default-{ppp}": (f"--ppp {ppp}", "run") for ppp in DENSITIES}
-CASES |= {f"paper-{ppp}": (f"--ppp {ppp}", "run --method paper") for ppp in (0.05, 0.1, 0.125, 0.15)}
+CASES |= {f"paper-{ppp}": (f"--ppp {ppp}", "run --method paper") for ppp in (0.05, 0.1, 0.125, 0.15, 0.175, 0.2)}
 CASES |= {f"alone-{ppp}": (f"--ppp {ppp}", "reconstruct --frames 0:1") for ppp in (0.2, 0.3)}
 CASES |= {
     "noise": ("--ppp 0.1 --noise 0.03", "run"),

@@ -7,13 +7,14 @@ from torchpiv.flow import DenseSettings, DescriptorSettings, FlowMethod, PairSet
 from torchpiv.imaging import ImageSettings
 from torchpiv.reconstruction import AdaptiveSettings, IPRSettings, MARTSettings, ReconstructionMethod
 
+_MART = MARTSettings(iterations=12, threshold=0.35)  # with fewer sweeps it misses far more than the paper's
 METHODS: dict[str, tuple[ReconstructionMethod, FlowMethod]] = {
     "default": (AdaptiveSettings(), PairSettings()),
     "paper": (IPRSettings(), DescriptorSettings()),
     "descriptor": (AdaptiveSettings(), DescriptorSettings()),
     "dense": (IPRSettings(), DenseSettings()),
-    "mart": (MARTSettings(), DescriptorSettings()),
-    "mart-dense": (MARTSettings(), DenseSettings()),
+    "mart": (_MART, DescriptorSettings()),
+    "mart-dense": (_MART, DenseSettings()),
 }
 """An entry gives a method its name, and lets an experiment file set its fields."""
 

@@ -23,7 +23,8 @@ from torchpiv.reconstruction.method import ReconstructionMethod
 from torchpiv.reconstruction.search.proposal import camera_order
 from torchpiv.reconstruction.search.triangulation import MARGIN, triangulate
 
-_AT_REST = 2e-7  # a round's steps end once three in a row change the energy by less than this share of its start
+_AT_REST = 2e-7  # a round's steps end once each changes the energy by less than this share of its start
+_LOOK = 4  # steps between looks at that, and at the particles that have died
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class IPRSettings(ReconstructionMethod):
         first_tolerance: The largest reprojection error in the first round, epsilon, in pixels.
         last_tolerance: The same in the last round.
         sparsity: The price of a particle, eta. The paper gives no value.
+        test_every: iPALM tests its step lengths on every n-th step; the paper's algorithm has 1.
     """
 
     rounds: int = 24
@@ -45,9 +47,10 @@ class IPRSettings(ReconstructionMethod):
     first_tolerance: float = 0.8
     last_tolerance: float = 2.0
     sparsity: float = 0.05
+    test_every: int = 4
 
     def __post_init__(self) -> None:
-        require_count(rounds=self.rounds, steps=self.steps)
+        require_count(rounds=self.rounds, steps=self.steps, test_every=self.test_every)
         require_positive(threshold=self.threshold, sparsity=self.sparsity)
         require_positive(first_tolerance=self.first_tolerance, last_tolerance=self.last_tolerance)
 
@@ -77,7 +80,8 @@ class PublishedLoop(Loop):
     def _propose(self, tolerance: float) -> Particles:
         """Every constellation is a candidate; the m that share a reference peak share its intensity."""
         peaks = find_peaks(self.residuals, (3 * self.exposure.noise).clamp_min(self.settings.threshold))
-        candidates = triangulate(self.rig, [view.pixels for view in peaks], tolerance, camera_order(self.rig, 0))
+        pixels = [view.pixels for view in peaks]
+        candidates = triangulate(self.rig, pixels, tolerance, camera_order(self.rig, 0), gate=tolerance)
         own, cameras = candidates.peaks[:, 0], len(self.rig)
         return Particles(candidates.positions, peaks[0].heights[own] * cameras / (cameras - 1 + own.bincount()[own]))
 
@@ -91,11 +95,14 @@ class PublishedLoop(Loop):
         intensities = particles.intensities.clone().requires_grad_()
         prior = NonNegativeL0(self.settings.sparsity)
         groups: list[dict[str, Any]] = [{"params": [moves]}, {"params": [intensities], "prox": prior.prox}]
-        optimizer = IPALM([group | {"lipschitz": start} for group, start in zip(groups, self.lipschitz, strict=True)])
-        energies: list[float] = []
-        for _ in range(self.settings.steps):
-            energies.append(float(optimizer.step(partial(local, moves, intensities))))
-            if len(energies) > 3 and max(energies[-4:]) - min(energies[-4:]) < 3 * self.negligible:
+        groups = [group | {"lipschitz": start} for group, start in zip(groups, self.lipschitz, strict=True)]
+        optimizer, energies = IPALM(groups, test_every=self.settings.test_every), list[float]()
+        for step in range(1, self.settings.steps + 1):
+            energy = optimizer.step(partial(local, moves, intensities))
+            if step % _LOOK and step < self.settings.steps:
+                continue
+            energies.append(float(energy))
+            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _LOOK * self.negligible:
                 break
             if intensities.count_nonzero() < 0.9 * len(intensities):  # the prior has discarded them
                 alive = intensities.nonzero()[:, 0]
@@ -109,7 +116,7 @@ class PublishedLoop(Loop):
         self.lipschitz = [group["lipschitz"] for group in optimizer.param_groups]
         self.end_round(
             self.settings.rounds,
-            steps=len(energies),
+            steps=step,
             energy=energies[-1] + float(prior(intensities.detach())),
             backtracks=sum(group["backtracks"] for group in optimizer.param_groups),
             position_step=1 / self.lipschitz[0],

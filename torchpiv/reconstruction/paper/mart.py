@@ -12,7 +12,7 @@ from torchpiv.imaging.exposure import Exposure
 from torchpiv.neighbors.blur import blur_
 
 _DEGREE = 4  # of the polynomial that follows a line of voxels through an image
-_SMOOTHING = (0.107, 0.786, 0.107)  # a Gaussian of standard deviation half a voxel
+_SMOOTHING = (0.2, 0.6, 0.2)  # a Gaussian of standard deviation 0.67 voxels; the paper gives only its extent
 _DARK = 1e-4  # of a typical peak: a voxel this dim is set to 0 and costs no more time
 
 
