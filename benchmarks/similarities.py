@@ -1,41 +1,56 @@
-"""SSD, NCC and the learned similarity on scenes with ghosts and noise that training never saw.
+"""SSD, NCC and the learned term on yardstick cases with ghosts and noise, whose flow training never saw.
 
-Each similarity's lambda is chosen on one scene, and then held for the others.
+Each one's lambda is the best on one case, and is then held for the others.
 """
 
 import argparse
+import tempfile
 import warnings
+from pathlib import Path
 
+import numpy as np
 import torch
-from common import remembered
+from common import make_case, remembered, require_shared, score
 
-from torchpiv import estimate_flow
+from torchpiv import Particles, estimate_flow, load_experiment, write_flow, write_particles
 from torchpiv.flow import DescriptorSettings
-from torchpiv.synthetic import degrade, endpoint_error, make_scene
+from torchpiv.synthetic import degrade
 
-WEIGHTS = (0.125, 0.25, 0.35, 0.5, 0.7, 1.0, 2.0)
+WEIGHTS = {"ssd": (0.18, 0.35, 0.7), "ncc": (0.35, 0.7, 1.4), "learned": (0.5, 1.0, 2.0)}
 TUNING, TESTING = 100, (101, 102, 103)
+VOXEL = 0.05  # of the yardstick, in mm
 
 
 def error(similarity: str, weight: float, seed: int) -> float:
-    """The average endpoint error with 50% ghosts, 10% missing and 0.1 voxels of noise."""
+    """The average endpoint error with 50% ghosts, 10% missing, 0.1 voxels of noise and 15% of flicker."""
 
     def compute() -> float:
+        case = make_case("--size 160 160 160 --ppp 0.045", seed)  # as many particles a voxel as the paper's 0.1 ppp
+        experiment, frames = load_experiment(case), []
+        tracks, volume = torch.from_numpy(np.load(case / "truth.npz")["tracks"] * VOXEL), experiment.volume
         torch.manual_seed(seed)
-        scene = make_scene((112, 112, 112), 0.035, cameras=2, seed=seed)
-        frames = (degrade(frame, scene.volume, 0.5, 0.1, 0.1) for frame in scene.particles)
-        settings = DescriptorSettings(voxel=1, similarity=similarity, weight=weight)
-        return endpoint_error(estimate_flow(*frames, 1, scene.volume, settings).field, scene)
+        peaks = 0.3 + 0.7 * torch.rand(tracks.shape[1], dtype=tracks.dtype)
+        for positions in tracks:
+            true = Particles(positions, peaks * torch.exp(0.15 * torch.randn_like(peaks)))[volume.contains(positions)]
+            frames.append(degrade(true, volume, 0.5, 0.1, 0.1 * VOXEL))
+        settings = DescriptorSettings(voxel=VOXEL, similarity=similarity, weight=weight)
+        with tempfile.TemporaryDirectory() as out:
+            write_particles(Path(out, "particles_0000.csv"), frames[0])
+            write_flow(Path(out, "flow_0000.nc"), estimate_flow(*frames, experiment.dt, volume, settings).field)
+            return score(case, Path(out))["aee"]
 
     return remembered(f"similarity-{similarity}-{weight}-{seed}", compute)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("similarities", nargs="*", default=["ssd", "ncc", "learned"])
+    parser.add_argument("similarities", nargs="*", default=list(WEIGHTS))
+    require_shared()
     warnings.simplefilter("ignore")
     for name in parser.parse_args().similarities:
-        tuning = {weight: round(error(name, weight, TUNING), 4) for weight in WEIGHTS}
-        best = min(tuning, key=tuning.__getitem__)
+        tuning = {weight: round(error(name, weight, TUNING), 4) for weight in WEIGHTS[name]}
+        while (best := min(tuning, key=tuning.__getitem__)) in (min(tuning), max(tuning)):
+            beyond = best * (2 if best == max(tuning) else 0.5)
+            tuning[beyond] = round(error(name, beyond, TUNING), 4)
         errors = [round(error(name, best, seed), 4) for seed in TESTING]
         print(f"{name}: tuning {tuning}; unseen {errors}, mean {sum(errors) / len(errors):.4f}", flush=True)

@@ -12,7 +12,7 @@ ROOT = Path(torchpiv.__file__).parent
 # Each imports only from those before it. Those joined by a bar stand side by side.
 LAYERS = (
     "version errors core kernels neighbors optim cameras imaging reconstruction|flow tracking methods "
-    "analysis|synthetic io report pipeline cli __init__ __main__"
+    "analysis|synthetic training|io report pipeline cli __init__ __main__"
 )
 RANKS = {layer: rank for rank, level in enumerate(LAYERS.split()) for layer in level.split("|")}
 # The other rooms of its layer that each room may use.

@@ -49,6 +49,7 @@ _LAYERS = (
     "flow",
     "analysis",
     "synthetic",
+    "training",
     "io",
     "pipeline",
     "report",

@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import pytest
@@ -8,6 +9,7 @@ from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.flow import NCC, SSD, Descriptor, DescriptorCost, DescriptorSettings, QuadraticRegularizer
 from torchpiv.flow.variational.costs import LinearCost, QuadraticCost
 from torchpiv.flow.variational.solvers import WarpSolver
+from torchpiv.kernels import primal_dual
 from torchpiv.optim import ChambollePock, Composite
 from torchpiv.synthetic import endpoint_error
 
@@ -52,6 +54,7 @@ def test_the_fused_cost_equals_its_definition(similarity, layout, probe):
         frames(110, 60),
         cloud(400, 90) - 15,
     )
+    centres = torch.cat([centres, Volume([0, 0, 0], [9, 9, 60]).nodes((3, 2, 15)).view(-1, 3)])  # neighbours too
     fused, plain = twins(lambda: cost.linearize(centres, first, second, 1.2, probe))
     assert (plain[0] == 0).any() and (plain[0] != 0).sum() > 100  # empty descriptors too
     torch.testing.assert_close(fused, plain, atol=1e-7 * float(plain[1].abs().max()), rtol=1e-6)
@@ -68,7 +71,15 @@ def test_the_regularizers_adjoint_and_norm():
 @pytest.mark.parametrize(
     ("solver", "alpha"), [("primal-dual", 0), ("primal-dual", 3), ("primal-dual", math.inf), ("fista", 3)]
 )
-def test_the_fused_solver_steps_equal_their_definitions(solver, alpha, quadratic):
+@pytest.mark.parametrize("parts", [1, 2, 7])
+def test_the_fused_solver_steps_equal_their_definitions(solver, alpha, quadratic, parts, monkeypatch):
+    def launch(kernel):  # the parts in turn, last first, as on a machine with so many cores
+        body = inspect.getclosurevars(kernel).nonlocals["kernel"]
+        return lambda *args: [body(part, parts, *args) for part in reversed(range(parts))]
+
+    monkeypatch.setattr(primal_dual, "threads", lambda: parts)
+    for name in ("_sweep", "_seams", "_ascend"):
+        monkeypatch.setattr(primal_dual, name, launch(getattr(primal_dual, name)))
     x, slope, *root = torch.randn(5, 3, 5, 4, 11, dtype=F64)
     matrix = sum(row[:, None] * row for row in root)
     cost = QuadraticCost(matrix, slope) if quadratic else LinearCost(slope, x.clone(), 0.5)

@@ -84,6 +84,36 @@ def store(typing: Any, target: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, source: Any, indices: Any) -> Any:
+    """The elements of `source` at the first of the unsigned `indices`. Single loads beat the instruction for it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, places = (
+            context.make_array(t)(context, builder, a).data for t, a in zip(signature.args, args, strict=True)
+        )
+        result = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for i in map(_INT, range(LANES)):
+            place = builder.zext(builder.load(builder.gep(places, [i])), ir.IntType(64))
+            result = builder.insert_element(result, builder.load(builder.gep(values, [place])), i)
+        return result
+
+    return Vector(source.dtype)(source, indices), build
+
+
+@intrinsic
+def prefetch(typing: Any, source: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat index, without waiting for it."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, byte = context.make_array(signature.args[0])(context, builder, args[0]).data, ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(builder.gep(data, [args[1]]), byte), _INT(0), _INT(3), _INT(1)])
+
+    return types.none(source, types.intp), build
+
+
+@intrinsic
 def ramp(typing: Any, like: Any) -> Any:
     """0, 1, 2, ... in the element type of the array `like`."""
 

@@ -139,17 +139,20 @@ def make_scene(
     return Scene(volume, rig, images, truth, velocity)
 
 
-def degrade(particles: Particles, volume: Volume, ghosts: float, missing: float, noise: float) -> Particles:
+def degrade(
+    particles: Particles, volume: Volume, ghosts: float, missing: float, noise: float, brightness: float = 0.5
+) -> Particles:
     """Particles as a poor reconstruction finds them, drawn from torch's global random numbers.
 
     Args:
         particles: The true ones.
-        volume: Where ghosts appear; they are half as bright as true particles.
+        volume: Where ghosts appear.
         ghosts: How many, as a share of the true count.
         missing: The share of true particles that is lost.
         noise: The standard deviation of each coordinate of the rest, in world units.
+        brightness: Of the ghosts, relative to true particles.
     """
     kept = particles[torch.rand_like(particles.intensities) >= missing]
     like = particles[torch.randint(len(particles), (round(ghosts * len(particles)),), device=kept.positions.device)]
-    false = Particles(volume.min + torch.rand_like(like.positions) * volume.size, like.intensities / 2)
+    false = Particles(volume.min + torch.rand_like(like.positions) * volume.size, like.intensities * brightness)
     return Particles(kept.positions + noise * torch.randn_like(kept.positions), kept.intensities).joined(false)

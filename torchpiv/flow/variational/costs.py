@@ -20,6 +20,29 @@ class LinearCost(NamedTuple):
         """The proximal map."""
         return self.centre + (x - step * self.slope - self.centre).clamp(-self.limit, self.limit)
 
+    def packed(self, step: float) -> tuple[Tensor, Tensor, float]:
+        """The prox as the fused kernel takes it."""
+        return self.slope, self.centre, self.limit
+
+
+class DampedCost(NamedTuple):
+    """`slope . (v - centre) + curvature . (v - centre)^2 / 2`. All are (3, nx, ny, nz)."""
+
+    slope: Tensor
+    centre: Tensor
+    curvature: Tensor
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        """The proximal map."""
+        return self.centre + (x - step * self.slope - self.centre) / (1 + step * self.curvature)
+
+    def packed(self, step: float) -> tuple[Tensor, Tensor, float]:
+        """The prox as the fused kernel takes it."""
+        gains = 1 / (1 + step * self.curvature)
+        matrix = gains.new_zeros(9, *gains.shape[1:])
+        matrix[::4] = gains
+        return matrix, self.centre - (step * self.slope + self.centre) * gains, -1.0
+
 
 class QuadraticCost:
     """`v . A v - 2 b . v` at every node, for `matrix` A (3, 3, nx, ny, nz) and `vector` b (3, nx, ny, nz)."""
@@ -42,10 +65,15 @@ class QuadraticCost:
             self._solved = step, inverse, 2 * step * (inverse * self.vector).sum(1)
         return self._solved[1:]
 
+    def packed(self, step: float) -> tuple[Tensor, Tensor, float]:
+        """The prox as the fused kernel takes it."""
+        matrix, offset = self.affine(step)
+        return matrix.flatten(0, 1), offset, -1.0
+
     def prox(self, x: Tensor, step: float) -> Tensor:
         """The proximal map, in closed form."""
         matrix, offset = self.affine(step)
         return (matrix * x).sum(1) + offset
 
 
-Cost = LinearCost | QuadraticCost
+Cost = LinearCost | DampedCost | QuadraticCost

@@ -114,11 +114,11 @@ def volume_flow(
         energy = float(torch.linalg.vector_norm(edges.values[:, 1:])) ** 2 / math.prod(level.shape) * sum(taps) ** 3
         weight = float(settings.weight) * _STRENGTH / settings.grid_step**2 / max(energy, 1e-30)
 
-        def linearize(v: Tensor, done: float) -> tuple[QuadraticCost, float]:
+        def linearize(v: Tensor, done: float) -> tuple[QuadraticCost, Tensor]:
             sums = blur_(cell_sums(earlier, edges, v.movedim(0, 3) * voxels), taps).mul_(weight)
             matrix, vector = unpack(sums)
             units = voxels[:, None, None, None]
-            return QuadraticCost(matrix.mul_(units[:, None] * units), vector.mul_(units)), float(sums[..., 9].mean())
+            return QuadraticCost(matrix.mul_(units[:, None] * units), vector.mul_(units)), sums[..., 9].mean()
 
         return linearize
 

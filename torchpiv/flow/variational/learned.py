@@ -1,16 +1,13 @@
-"""A small learned similarity. `examples/train_similarity.py` trains it."""
+"""A small learned similarity of layered descriptors."""
 
 from pathlib import Path
-from zipfile import BadZipFile
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpiv.errors import InputError
+from torchpiv.flow.variational import weights
 from torchpiv.flow.variational.descriptor import Descriptor
 
-FORMAT_VERSION = 1
 _SHIPPED = Path(__file__).with_name("learned_similarity.npz")
 
 
@@ -45,19 +42,9 @@ class LearnedSimilarity(nn.Module):
 
     def save(self, path: Path | str) -> None:
         """Write the weights as plain arrays in an `.npz` file."""
-        arrays = {name: value.cpu().numpy() for name, value in self.state_dict().items()}
-        np.savez(path, format_version=FORMAT_VERSION, **arrays)
+        weights.save(self, path)
 
     @classmethod
     def load(cls, path: Path | str = _SHIPPED) -> "LearnedSimilarity":
         """Read weights, by default the package's own. No pickled code is run."""
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                state = {name: torch.from_numpy(file[name]) for name in file.files}
-            if state.pop("format_version") > FORMAT_VERSION:
-                raise ValueError("it needs a newer torchpiv")
-            module = cls(len(state["embedding"]))
-            module.load_state_dict(state)
-        except (OSError, ValueError, KeyError, RuntimeError, TypeError, BadZipFile) as error:
-            raise InputError(f"{path}: does not hold the weights of a learned similarity ({error})") from error
-        return module
+        return weights.load(path, lambda state: cls(len(state["embedding"])))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.core import Callback, Event, Particles, Volume
+from torchpiv.core.events import ignore
 from torchpiv.core.field import resample
 from torchpiv.errors import InputError
 from torchpiv.flow.variational.costs import Cost
@@ -26,7 +27,7 @@ class Level(NamedTuple):
     cell: Tensor
 
 
-Linearize = Callable[[Tensor, float], tuple[Cost, float]]
+Linearize = Callable[[Tensor, float], tuple[Cost, Tensor]]
 """From the displacement (3, nx, ny, nz) in cells, and the share of the level's warps that is done, to the
 convex model of the data term there and its mean value."""
 
@@ -45,21 +46,34 @@ def coarse_to_fine(
     settings: VariationalSettings,
     callback: Callback,
     dtype: torch.dtype = torch.float32,
-    unroll: bool = False,
+    recorded: int = 0,
+    implicit: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
-    """The displacement (nx, ny, nz, 3) over `volume`, and the hard constraint's multiplier if there is one."""
+    """The displacement (nx, ny, nz, 3) over `volume`, and the hard constraint's multiplier if there is one.
+
+    So many of the last warps are `recorded` for autograd, iteration by iteration unless their gradient is `implicit`.
+    """
     volume.grid_shape(settings.grid_step * voxel)  # refuses an oversized grid before any work
     steps, total = volume.size.new_zeros(3, 2, 2, 2, dtype=dtype), settings.levels * settings.warps
     for index in range(settings.levels):
         scale = voxel / settings.ratio ** (settings.levels - 1 - index)
         shape = volume.grid_shape(settings.grid_step * scale)
         cell = (volume.size / (volume.size.new_tensor(shape) - 1)).to(dtype)[:, None, None, None]
-        linearize, solver = data(Level(scale, shape, cell)), WarpSolver(resample(steps, shape) / cell, settings, unroll)
+        steps, multiplier = resample(steps, shape) / cell, None
+        linearize, solver = data(Level(scale, shape, cell)), WarpSolver(steps, settings)
         for warp in range(settings.warps):
-            cost, value = linearize(solver.v, warp / max(settings.warps - 1, 1))
             done = index * settings.warps + warp + 1
-            solver.minimize(cost, settings.iterations * (_SETTLING if done == total else 1))
-            callback(Event("flow", done, total, {"data": value, "level": index}, details=solver.diagnostics))
-        steps, multiplier = solver.v * cell, solver.multiplier
-        del linearize, solver, cost  # the next level needs their memory
+            with torch.set_grad_enabled(record := done > total - recorded):
+                cost, value = linearize(solver.v, warp / max(settings.warps - 1, 1))
+                advance = solver.minimize if not record else solver.record_implicitly if implicit else solver.unroll
+                advance(cost, settings.iterations * (_SETTLING if done == total else 1))
+            if callback is not ignore:  # the value is the only thing that the host would wait for
+                callback(Event("flow", done, total, {"data": float(value), "level": index}, details=solver.diagnostics))
+            solver.release()
+            del cost, advance
+        if done == total and solver.multiplier is not None:
+            multiplier = solver.multiplier.clone()
+        steps = solver.v
+        del linearize, solver  # the next level needs their memory
+        steps = steps * cell
     return steps.movedim(0, 3), multiplier

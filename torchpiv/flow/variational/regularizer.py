@@ -46,7 +46,7 @@ class QuadraticRegularizer(Composite):
 
     def dual_prox(self, y: Tensor, step: float) -> Tensor:
         smooth, divergence = self.shrinkage(step)
-        return y * y.new_tensor([*[smooth] * 9, divergence])[:, None, None, None]
+        return torch.cat([y[:9] * smooth, y[9:] * divergence])
 
     def forward(self, x: Tensor) -> Tensor:
         """The energy, leaving out the hard constraint."""

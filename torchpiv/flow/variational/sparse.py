@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,17 +10,17 @@ from torch import Tensor, nn
 from torchpiv.core import Callback, FlowField, Particles, Volume
 from torchpiv.core.checks import as_float
 from torchpiv.core.field import interpolate
-from torchpiv.errors import InputError, doubt, require_choice, require_positive
+from torchpiv.errors import InputError, doubt, require_choice, require_count, require_positive
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.method import FlowProblem
-from torchpiv.flow.variational.costs import LinearCost
-from torchpiv.flow.variational.data_term import DescriptorCost
+from torchpiv.flow.variational.costs import Cost, DampedCost, LinearCost
+from torchpiv.flow.variational.data_term import DataTerm, DescriptorCost, slabs
 from torchpiv.flow.variational.descriptor import Descriptor
-from torchpiv.flow.variational.learned import LearnedSimilarity
+from torchpiv.flow.variational.match import LearnedMatch
 from torchpiv.flow.variational.pyramid import Level, Linearize, coarse_to_fine, voxel_for
 from torchpiv.flow.variational.settings import VariationalSettings
 from torchpiv.flow.variational.similarity import NCC, SSD
-from torchpiv.neighbors import nearest, radius_sum
+from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
@@ -33,11 +34,13 @@ class DescriptorSettings(VariationalSettings):
 
     Attributes:
         max_step: How far the first warp of a level may move a node; later ones move less.
-        similarity: "ssd", "ncc", "learned", or a module that maps two (M, V) batches to (M,) costs.
+        similarity: "ssd", "ncc", "learned", a module that maps two (M, V) batches to (M,) costs, or a `DataTerm`.
             Its attribute `strength`, if it has one, multiplies `weight`.
         descriptor: "layered", "regular", a `Descriptor`, or a list of [x, y, z] vertices.
         linearization: "autograd", or "six-point" for the paper's least-squares fit to six costs.
-        differentiable: Record the whole solver for autograd, which takes memory for every iteration.
+        differentiable: Record the solver for autograd.
+        gradient: "unrolled" is exact, and takes memory for every iteration. "implicit" takes none for them.
+        recorded_warps: Record only so many of the last warps; the earlier ones count as a fixed start.
     """
 
     max_step: float = 0.25
@@ -45,6 +48,8 @@ class DescriptorSettings(VariationalSettings):
     descriptor: str | nn.Module | list[list[float]] = "layered"
     linearization: str = "autograd"
     differentiable: bool = False
+    gradient: str = "unrolled"
+    recorded_warps: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,6 +59,8 @@ class DescriptorSettings(VariationalSettings):
         if not isinstance(self.descriptor, nn.Module | list):
             require_choice("descriptor", self.descriptor, ("layered", "regular"))
         require_choice("linearization", self.linearization, ("autograd", "six-point"))
+        require_choice("gradient", self.gradient, ("unrolled", "implicit"))
+        require_count(recorded_warps=self.recorded_warps)
         if self.differentiable and self.solver != "primal-dual":
             raise InputError("only the primal-dual solver is differentiable")
 
@@ -63,22 +70,22 @@ class DescriptorSettings(VariationalSettings):
         return descriptor_flow(problem.first, problem.second, problem.volume, problem.dt, settings, callback)
 
 
-def _data_term(settings: DescriptorSettings) -> tuple[DescriptorCost, float | Tensor]:
-    """The cost, and lambda."""
+def _data_term(settings: DescriptorSettings) -> tuple[Any, float | Tensor]:
+    """A module that is a `DataTerm`, and lambda."""
     layout, similarity = settings.descriptor, settings.similarity
     if isinstance(layout, list):
         layout = Descriptor(as_float(layout))
     descriptor = getattr(Descriptor, layout)() if isinstance(layout, str) else layout
     if not isinstance(descriptor, Descriptor):
         raise InputError(f"descriptor must be a name, vertices or a Descriptor, not a {type(descriptor).__name__}")
-    if similarity == "learned" and layout != "layered":
-        raise InputError('the learned similarity was trained on the "layered" descriptor, and needs it')
-    named: dict[str, Callable[[], nn.Module]] = {"ssd": SSD, "ncc": NCC, "learned": LearnedSimilarity.load}
+    named: dict[str, Callable[[], nn.Module]] = {"ssd": SSD, "ncc": NCC, "learned": LearnedMatch.load}
     module = named[similarity]() if isinstance(similarity, str) else similarity
-    weight = settings.weight * getattr(module, "strength", 1.0)
-    return DescriptorCost(descriptor, module), weight * (
-        _SIX_POINT_WEIGHT if settings.linearization == "six-point" else 1
-    )
+    weight, six = settings.weight * getattr(module, "strength", 1.0), settings.linearization == "six-point"
+    if not isinstance(module, DataTerm):
+        return DescriptorCost(descriptor, module, _PROBE * six), weight * (_SIX_POINT_WEIGHT if six else 1)
+    if layout != "layered":
+        raise InputError(f"{type(module).__name__} has a descriptor of its own; leave `descriptor` out")
+    return module, weight
 
 
 def check_landing(field: FlowField, first: Particles, second: Particles) -> float:
@@ -108,16 +115,16 @@ def descriptor_flow(
     box = Volume(-volume.size / 2, volume.size / 2)
 
     def at_level(level: Level) -> Linearize:
-        nodes = box.nodes(level.shape).to(dtype)
-        probe = _PROBE * level.scale if settings.linearization == "six-point" else 0.0
-
-        def linearize(v: Tensor, done: float) -> tuple[LinearCost, float]:
-            steps = (v * level.cell).movedim(0, 3)
-            warped = Particles(a.positions + interpolate(steps, box, a.positions), a.intensities)
-            costs, gradients = data.linearize((nodes + steps).view(-1, 3), warped, b, level.scale, probe)
-            slope = gradients.T.reshape(3, *level.shape).contiguous() * (weight * level.cell)
+        def linearize(v: Tensor, done: float) -> tuple[Cost, Tensor]:
+            moves = interpolate(v.movedim(0, 3), box, a.positions) * level.cell.flatten()
+            value, slope, curvature = data.on_grid(
+                a, Particles(a.positions + moves, a.intensities), b, box, v, level.scale
+            )
+            slope = slope * (weight * level.cell) if slope.requires_grad or record else slope.mul_(weight * level.cell)
+            if curvature is not None:
+                return DampedCost(slope, v.clone(), curvature * (weight * level.cell**2)), value
             limit = settings.max_step / settings.grid_step * _LAST_STEP**done
-            return LinearCost(slope, v.clone(), limit), float(costs.detach().mean())
+            return LinearCost(slope, v.clone(), limit), value
 
         return linearize
 
@@ -128,10 +135,15 @@ def descriptor_flow(
             )
             for frame in (first, second)
         )
-        steps, multiplier = coarse_to_fine(at_level, box, voxel, settings, callback, dtype, record)
+        recorded = (settings.recorded_warps or settings.levels * settings.warps) * record
+        implicit = settings.gradient == "implicit"
+        steps, multiplier = coarse_to_fine(at_level, box, voxel, settings, callback, dtype, recorded, implicit)
     with torch.no_grad():
-        nodes, ones = box.nodes(steps.shape[:3]).to(dtype), torch.ones_like(a.positions[:, :1])
-        counts = radius_sum(nodes.view(-1, 3), a.positions, ones, data.descriptor.radius * voxel)
-    field = FlowField(steps / dt, volume, dt, anchor=0.0, support=counts.view(steps.shape[:3]) > 0)
+        reach = data.reach * voxel
+        support = [
+            nearest(nodes.flatten(1).T, a.positions, 1, reach)[0] >= 0
+            for _, nodes in slabs(box, steps.shape[:3], dtype)
+        ]
+    field = FlowField(steps / dt, volume, dt, anchor=0.0, support=torch.cat(support).view(steps.shape[:3]))
     estimated: dict[str, float | list[float]] = {"voxel": voxel, "landing_miss": check_landing(field, first, second)}
     return FlowEstimate(field, estimated=estimated, multiplier=multiplier)
