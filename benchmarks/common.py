@@ -71,6 +71,15 @@ def score(case: Path, out: Path, frame: int = 0) -> dict[str, float]:
         return json.loads(yardstick("score.py", folder, folder))
 
 
+def best_weight(error: Callable[[float], float], start: float = 1.0) -> tuple[float, float]:
+    """The weight, `start` times a power of 2, whose `error` is below both neighbours', and that error."""
+    errors = {start * factor: error(start * factor) for factor in (0.5, 1, 2)}
+    while (best := min(errors, key=errors.__getitem__)) in (min(errors), max(errors)) and len(errors) < 9:
+        beyond = best * (2 if best == max(errors) else 0.5)
+        errors[beyond] = error(beyond)
+    return best, errors[best]
+
+
 def remembered(name: str, compute: Callable[[], Any]) -> Any:
     """The result stored under `name`, computed only if there is none. Delete its file to measure again."""
     path = WORK / "figures" / f"{name}.json"

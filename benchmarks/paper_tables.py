@@ -1,6 +1,6 @@
 """The paper's three result tables, on the package's turbulence or a DNS cutout. Stopped, it resumes.
 
-Every cell is computed in a process of its own, which also gives its peak memory.
+Each flow has the lambda that `paper_lambdas.py` finds. Every cell is computed in a process of its own.
 """
 
 import argparse
@@ -14,25 +14,20 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import WORK, remembered
+from paper_lambdas import FLOWS, tuned
 
 from torchpiv import FlowField, Volume, estimate_flow, read_particles, write_particles
 from torchpiv.cameras import Rig
 from torchpiv.core.events import ignore
-from torchpiv.flow import DenseSettings, DescriptorSettings, volume_flow
+from torchpiv.flow import DenseSettings, FlowMethod, volume_flow
 from torchpiv.imaging import prepare
-from torchpiv.reconstruction import IPRSettings, MARTSettings
+from torchpiv.pipeline import METHODS
+from torchpiv.reconstruction import IPRSettings
 from torchpiv.synthetic import Scene, Turbulence, endpoint_error, make_scene, score_particles
 
 FULL, SMALL = (1024, 512, 352), (192, 128, 352)
 DENSITIES = (0.075, 0.1, 0.125, 0.15, 0.175, 0.2)
 PARTICLES_PER_PPP = 1.12  # the paper counts 58,700 particles at 0.1 ppp
-FLOWS = {
-    "SSD, layered": DescriptorSettings(voxel=1),
-    "SSD, regular": DescriptorSettings(voxel=1, descriptor="regular"),
-    "NCC, layered": DescriptorSettings(voxel=1, similarity="ncc"),
-    "NCC, regular": DescriptorSettings(voxel=1, similarity="ncc", descriptor="regular"),
-    "dense": DenseSettings(voxel=1),
-}
 SOURCES = ("MART", "IPR", "HACKER")
 
 
@@ -50,7 +45,7 @@ def reconstruct(scene: Scene, source: str, folder: Path) -> dict[str, float]:
     """Store both frames' particles, and MART's volumes; score the first frame."""
     rig = Rig(scene.cameras, scene.volume, [image.shape for image in scene.images[0]], voxel=1)
     for frame in (1, 0):
-        settings = MARTSettings() if source == "MART" else IPRSettings()
+        settings = METHODS["mart"][0] if source == "MART" else IPRSettings()
         found = settings.start(rig, prepare(scene.images[frame]), None, ignore).finish()
         write_particles(folder / f"{source}{frame}.csv", found.particles)
         if found.voxels is not None:
@@ -59,31 +54,34 @@ def reconstruct(scene: Scene, source: str, folder: Path) -> dict[str, float]:
     return score_particles(particles, scene.particles[0])._asdict()
 
 
-def flow(scene: Scene, source: str, method: str, folder: Path) -> dict[str, float]:
+def flow(scene: Scene, source: str, settings: FlowMethod, folder: Path) -> dict[str, float]:
     """The average endpoint error of one flow method on one source's particles or volumes."""
-    if source == "MART" and method == "dense":
+    if source == "MART" and isinstance(settings, DenseSettings):
         volumes = [torch.from_numpy(np.load(folder / f"MART{frame}.npy")).float() for frame in (0, 1)]
-        found = volume_flow(*volumes, scene.volume, 1, FLOWS[method])
+        found = volume_flow(*volumes, scene.volume, 1, settings)
     else:
         frames = (
             scene.particles if source == "HACKER" else [read_particles(folder / f"{source}{f}.csv") for f in (0, 1)]
         )
-        found = estimate_flow(*frames, 1, scene.volume, FLOWS[method])
+        found = estimate_flow(*frames, 1, scene.volume, settings)
     return {"aee": endpoint_error(found.field, scene)}
 
 
-def cell(ppp: float, size: tuple[int, ...], dns: Path | None, source: str, method: str | None) -> dict[str, float]:
+def cell(
+    ppp: float, size: tuple[int, ...], dns: Path | None, linearization: str, source: str, method: str | None
+) -> dict[str, float]:
     """One reconstruction, or with a `method` one flow."""
     name = f"tables-{dns.stem if dns else 'own'}-{ppp}-{size[0]}"
 
     def compute() -> dict[str, float]:
         warnings.simplefilter("ignore")
+        settings = method and tuned(method, linearization)[0]
         scene, start = scene_of(ppp, size, dns), time.perf_counter()
-        figures = flow(scene, source, method, WORK / name) if method else reconstruct(scene, source, WORK / name)
+        figures = flow(scene, source, settings, WORK / name) if method else reconstruct(scene, source, WORK / name)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         return figures | {"seconds": round(time.perf_counter() - start), "gigabytes": round(peak, 2)}
 
-    return remembered(f"{name}-{source}-{method}".replace(", ", "-"), compute)
+    return remembered(f"{name}-{source}-{method and linearization}-{method}".replace(", ", "-"), compute)
 
 
 def show(title: str, sizes: dict[float, tuple[int, ...]], rows: dict[str, list[str]]) -> None:
@@ -98,8 +96,9 @@ def main() -> None:
     """Compute what is missing, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ppp", type=float, nargs="*", default=DENSITIES)
-    parser.add_argument("--full", type=float, nargs="*", default=[0.1], help="the densities to run at full size")
+    parser.add_argument("--full", type=float, nargs="*", default=DENSITIES, help="the densities to run at full size")
     parser.add_argument("--dns", type=Path, help=".npy (nx, ny, nz, 3) in voxels a frame, nodes 4 voxels apart")
+    parser.add_argument("--linearization", default="autograd", choices=("autograd", "six-point"))
     parser.add_argument("--jobs", type=int, default=1, help="cells at a time; with more than 1, each gets one thread")
     args = parser.parse_args()
     sizes = {ppp: FULL if ppp in args.full else SMALL for ppp in args.ppp}
@@ -113,7 +112,9 @@ def main() -> None:
         args.jobs, multiprocessing.get_context("spawn"), torch.set_num_threads, threads, max_tasks_per_child=1
     ) as pool:
         for keys in ([(ppp, source, None) for ppp in sizes for source in SOURCES[:2]], flows):
-            futures = {key: pool.submit(cell, key[0], sizes[key[0]], args.dns, *key[1:]) for key in keys}
+            futures = {
+                key: pool.submit(cell, key[0], sizes[key[0]], args.dns, args.linearization, *key[1:]) for key in keys
+            }
             results |= {key: future.result() for key, future in futures.items()}
 
     def row(columns: dict, source: str, method: str | None, figure: str = "aee", style: str = ".3f") -> list[str]:
@@ -129,7 +130,6 @@ def main() -> None:
     show("Initialisation", sizes, rows)
     show("Descriptor, from IPR", fewer, {method: row(fewer, "IPR", method) for method in list(FLOWS)[:4]})
     show("Dense flow", fewer, {source: row(fewer, source, "dense") for source in SOURCES})
-    show("Peak GB, HACKER", fewer, {m: row(fewer, "HACKER", m, "gigabytes", ".2f") for m in ("SSD, layered", "dense")})
 
 
 if __name__ == "__main__":

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import make_case, remembered, require_shared, score
+from common import best_weight, make_case, remembered, require_shared, score
 
 from torchpiv import Particles, estimate_flow, load_experiment, write_flow, write_particles
 from torchpiv.flow import DescriptorSettings
 from torchpiv.synthetic import degrade
 
-WEIGHTS = {"ssd": (0.18, 0.35, 0.7), "ncc": (0.35, 0.7, 1.4), "learned": (0.5, 1.0, 2.0)}
+WEIGHTS = {"ssd": 0.35, "ncc": 0.7, "learned": 1.0}  # where the search starts
 TUNING, TESTING = 100, (101, 102, 103)
 VOXEL = 0.05  # of the yardstick, in mm
 
@@ -48,9 +48,6 @@ if __name__ == "__main__":
     require_shared()
     warnings.simplefilter("ignore")
     for name in parser.parse_args().similarities:
-        tuning = {weight: round(error(name, weight, TUNING), 4) for weight in WEIGHTS[name]}
-        while (best := min(tuning, key=tuning.__getitem__)) in (min(tuning), max(tuning)):
-            beyond = best * (2 if best == max(tuning) else 0.5)
-            tuning[beyond] = round(error(name, beyond, TUNING), 4)
+        best, _ = best_weight(lambda weight, name=name: error(name, weight, TUNING), WEIGHTS[name])
         errors = [round(error(name, best, seed), 4) for seed in TESTING]
-        print(f"{name}: tuning {tuning}; unseen {errors}, mean {sum(errors) / len(errors):.4f}", flush=True)
+        print(f"{name}: weight {best}; unseen {errors}, mean {sum(errors) / len(errors):.4f}", flush=True)

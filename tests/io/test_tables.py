@@ -11,7 +11,7 @@ from helpers import cloud, replace_in, summary_of, tensor
 from torchpiv import InputError, Particles, estimate_flow, load_experiment, read_flow, read_particles
 from torchpiv.errors import QualityWarning
 from torchpiv.flow.strays import strays
-from torchpiv.io import read_camera, read_targets
+from torchpiv.io import read_camera, read_pairs, read_targets
 
 POINTS = np.random.default_rng(0).normal(0, 5, (6, 3)).round(3)
 SCALES = {"": 1, "mm": 1, "m": 1e-3, "cm": 0.1, "\u00b5m": 1e3}
@@ -140,6 +140,11 @@ def test_what_could_be_misread_is_refused(tmp_path, text, cause):
     (tmp_path / "t").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_particles(tmp_path / "t", "mm")
+
+
+def test_pairs_are_found_by_name(tmp_path):
+    (tmp_path / "t").write_text("W,V,U,X,Y,Z\n6,5,4,1,2,3\n")
+    assert torch.cat(read_pairs(tmp_path / "t"), 1).tolist() == [[1, 2, 3, 4, 5, 6]]
 
 
 def test_flow_converts_units_and_leaves_out_placeholders(cli, tmp_path):

@@ -33,7 +33,8 @@ def write_pairs(path: Path | str, pairs: Pairs, dt: float) -> None:
 def read_pairs(path: Path | str) -> tuple[Tensor, Tensor]:
     """The positions and velocities, each (M, 3), that `write_pairs` wrote."""
     table = read_table(Path(path))
-    if table.names[:6] != list("xyzuvw"):
+    names = [name.lower() for name in table.names]
+    if any(names.count(name) != 1 for name in "xyzuvw"):
         raise InputError(f"{path}: is not a table of pairs, whose columns are x, y, z, u, v and w")
-    values = torch.from_numpy(table.numbers(range(6)))
+    values = torch.from_numpy(table.numbers(map(names.index, "xyzuvw")))
     return values[:, :3], values[:, 3:]
