@@ -137,6 +137,7 @@ def test_a_hyphen_that_may_be_a_sign_is_questioned(tmp_path, timing, pairs, warn
     [
         (named("1_1.tif", "1_2.tif", "1_3.tif", "2_1.tif", "2_2.tif", "2_3.tif"), {}, "01 12 34 45", "gaps"),
         (named("1.tif", "2.tif", "background.tif", "2 - Copy.tif"), {}, "01", "not named like the frames"),
+        (named("1_1.tif", "1_2.tif", "1_#.tif"), {}, "01", "not named like the frames"),
         (named("after.tif", "before.tif"), {}, "01", "order of their names"),
         (named("z.tif", "y.tif"), {"images": '["cam{k}/z.tif", "cam{k}/y.tif"]'}, "01", ""),
         (named("9.tif", "5.tif"), {"images": '["cam{k}/9.tif", "cam{k}/5.tif"]'}, "01", ""),

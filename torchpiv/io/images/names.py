@@ -166,7 +166,7 @@ def order(files: list[Path], numbering: str = "auto") -> Order:
         return Order(files)
     texts, families = _texts(files), defaultdict(list)
     for index, text in enumerate(texts):
-        families[_NUMBER.sub("#", text).replace(".tiff", ".tif")].append(index)
+        families[_NUMBER.sub("\0", text).replace(".tiff", ".tif")].append(index)
     largest = sorted(families, key=lambda family: -len(families[family]))[:4]
     main = max((_partner(family, families) for family in largest), key=lambda m: sum(len(families[f]) for f in m))
     members = [index for family in main for index in families[family]]
