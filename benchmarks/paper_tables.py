@@ -102,7 +102,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="cells at a time; with more than 1, each gets one thread")
     args = parser.parse_args()
     sizes = {ppp: FULL if ppp in args.full else SMALL for ppp in args.ppp}
-    fewer = {ppp: size for ppp, size in sizes.items() if ppp <= 0.15}
+    fewer = {ppp: size for ppp, size in sizes.items() if ppp in (0.1, 0.15)}
     flows = [(ppp, source, "SSD, layered") for ppp in sizes for source in SOURCES]
     flows += [(ppp, source, "dense") for ppp in fewer for source in SOURCES]
     flows += [(ppp, "IPR", method) for ppp in fewer for method in list(FLOWS)[1:4]]

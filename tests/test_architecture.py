@@ -24,12 +24,13 @@ ROOMS = {
         "self_calibration": ["search", "adaptive"],
     },
     "flow": {"variational": [], "field": [], "pairing": ["field"]},
+    "tracking": {"smoothing": [], "film": ["smoothing"]},
     "io": {
         "images": [],
         "results": [],
         "cameras": ["images"],
         "projects": ["images", "cameras"],
-        "exports": ["results"],
+        "exports": ["results", "images"],
     },
     "pipeline": {"campaign": []},
 }

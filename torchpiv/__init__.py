@@ -10,11 +10,12 @@ from torchpiv.errors import InputError, QualityWarning
 from torchpiv.version import __version__
 
 if TYPE_CHECKING:
-    from torchpiv.core import Event, FlowField, Pairs, Particles, Volume, use_backend
+    from torchpiv.core import Event, FlowField, Pairs, Particles, Tracks, Volume, use_backend
     from torchpiv.flow import estimate_flow
-    from torchpiv.io import load_experiment, read_flow, read_particles, write_flow, write_particles
-    from torchpiv.pipeline import Settings, measure, measure_sequence, run, run_flow
+    from torchpiv.io import load_experiment, read_flow, read_particles, read_tracks, write_flow, write_particles
+    from torchpiv.pipeline import Settings, measure, measure_sequence, run, run_flow, track
     from torchpiv.reconstruction import reconstruct
+    from torchpiv.tracking import smooth_tracks
 
 __all__ = [
     "Event",
@@ -24,6 +25,7 @@ __all__ = [
     "Particles",
     "QualityWarning",
     "Settings",
+    "Tracks",
     "Volume",
     "__version__",
     "estimate_flow",
@@ -32,9 +34,12 @@ __all__ = [
     "measure_sequence",
     "read_flow",
     "read_particles",
+    "read_tracks",
     "reconstruct",
     "run",
     "run_flow",
+    "smooth_tracks",
+    "track",
     "use_backend",
     "write_flow",
     "write_particles",
@@ -47,6 +52,7 @@ _LAYERS = (
     "imaging",
     "reconstruction",
     "flow",
+    "tracking",
     "analysis",
     "synthetic",
     "training",

@@ -33,7 +33,7 @@ def tell(summary: Mapping[str, Any], out: Path) -> None:
     from tqdm import tqdm
 
     def mean(group: str, key: str) -> float | None:
-        values = [entry[key] for entry in summary[group].values() if entry.get(key) is not None]
+        values = [entry[key] for entry in summary.get(group, {}).values() if entry.get(key) is not None]
         return sum(values) / len(values) if values else None
 
     speed = f"{summary['unit'] or 'units'}/s"
@@ -42,12 +42,16 @@ def tell(summary: Mapping[str, Any], out: Path) -> None:
     for group, key, text in (
         ("frames", "particles", "Particles a frame: {:.0f}"),
         ("frames", "chance", "Chance matches among them: {:.1%}"),
+        ("tracks", "tracks", "Tracked among them: {:.0f}"),
         ("pairs", "pairs", "Pairs a field: {:.0f}"),
         ("pairs", "mean_speed", "Mean speed: {:.4g} {}"),
         ("pairs", "held_out_error", "Held-out error: {:.2g} {}"),
     ):
         if (value := mean(group, key)) is not None:
             tqdm.write(text.format(value, speed))
+    if lengths := summary.get("track_lengths"):
+        count, rows = sum(lengths.values()), sum(int(length) * many for length, many in lengths.items())
+        tqdm.write(f"Tracks: {count}, of {rows / count:.1f} frames on average")
     if box := summary.get("lit_region"):
         spans = (f"{axis} {low:.4g} to {high:.4g}" for axis, low, high in zip("xyz", *box, strict=True))
         tqdm.write(f"Lit region: {', '.join(spans)} {summary['unit']}".rstrip())

@@ -32,20 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_method(parser)
 
 
-def execute(args: argparse.Namespace, flow: bool = True) -> None:
-    """Run the command; without `flow`, only as far as the particles."""
+def execute(args: argparse.Namespace, job: str = "run", **options: bool) -> None:
+    """Run the command; or another `job` of the pipeline that takes the same arguments, and these `options`."""
+    from torchpiv import pipeline
     from torchpiv.io import load_experiment
-    from torchpiv.pipeline import run
 
     experiment = load_experiment(args.experiment)
     settings = chosen_settings(args, experiment.overrides)
-    options = {
-        "frames": args.frames,
-        "flow": flow,
-        "device": args.device,
-        "overwrite": args.overwrite,
-        "workers": args.workers,
-        "scheduler": args.scheduler,
-    }
+    given = {name: getattr(args, name) for name in ("frames", "device", "overwrite", "workers", "scheduler")}
     with watching(args, settings) as callback:
-        tell(run(experiment, args.out, settings, callback=callback, **options), args.out)
+        tell(getattr(pipeline, job)(experiment, args.out, settings, callback=callback, **given, **options), args.out)

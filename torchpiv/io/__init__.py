@@ -10,6 +10,7 @@ from torchpiv.io.projects.drafting import init_experiment
 from torchpiv.io.results.flow_files import read_flow, write_flow
 from torchpiv.io.results.particle_files import read_pairs, write_pairs, write_particles
 from torchpiv.io.results.particle_tables import read_particles
+from torchpiv.io.results.track_files import read_tracks, write_tracks
 
 __all__ = [
     "Experiment",
@@ -22,8 +23,10 @@ __all__ = [
     "read_pairs",
     "read_particles",
     "read_targets",
+    "read_tracks",
     "write_camera",
     "write_flow",
     "write_pairs",
     "write_particles",
+    "write_tracks",
 ]

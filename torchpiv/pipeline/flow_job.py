@@ -97,4 +97,4 @@ def run_flow(
             stopwatch.lap("writing")
             outcome.seconds = stopwatch.seconds
             results.take(outcome, label=False)
-        return results.close(True)
+        return results.close("fields")

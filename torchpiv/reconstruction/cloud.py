@@ -35,6 +35,14 @@ class Cloud(Particles):
         own = dict(zip(("positions", "intensities", "decoy", "looks"), self._columns(), strict=True))
         return Cloud(**own | columns)  # type: ignore[arg-type]
 
+    def looking_like(self, other: Cloud) -> Cloud:
+        """A copy that has looks just if the `other` has, so that the two can be joined."""
+        if other.looks is None or self.looks is None:
+            return self.changed(
+                looks=None if other.looks is None else other.looks.new_zeros(len(self), *other.looks.shape[1:])
+            )
+        return self
+
     @property
     def swelling(self) -> Tensor:
         """(N,) how many times wider than the model's each particle's blobs are."""

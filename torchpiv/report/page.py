@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from torchpiv.core import FlowField, Volume
+from torchpiv.core import FlowField, Tracks, Volume
 from torchpiv.reconstruction import Reconstruction, SelfCalibration
+from torchpiv.report import view
 from torchpiv.report.figures import DIVERGING, GREY, SEQUENTIAL, picture, scatter
 
 _CROP, _OVERVIEW, _ROWS = (90, 120), 400, 200
@@ -19,11 +20,12 @@ _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1100px;margin:2em auto;padding:0 1em}
 h1{margin-bottom:0}h2{border-bottom:1px solid #ddd;margin-top:1.8em}p,li{overflow-wrap:anywhere}
 .row{display:grid;grid-template-columns:repeat(auto-fit,minmax(240px,1fr));gap:1em;align-items:end;margin:1em 0}
-figure{margin:0}img,svg{width:100%;display:block;border:1px solid #ccc;image-rendering:pixelated}
+figure{margin:0}figure img,figure svg{width:100%;display:block;border:1px solid #ccc;image-rendering:pixelated}
 figcaption,.bar{font-size:13px;color:#555}.bar{display:flex;gap:.5em;align-items:center}
 .bar i{flex:1;height:8px;border:1px solid #ccc}
 .warn{background:#fff4e0;border-left:4px solid #d9822b;padding:.6em 1em .6em 2em}
 .table{overflow-x:auto}table{border-collapse:collapse;margin:1em 0}
+.controls{display:flex;flex-wrap:wrap;gap:.5em 2em;align-items:center}.controls input{vertical-align:middle}
 th,td{padding:.2em .9em;text-align:right;border-bottom:1px solid #eee}
 """
 
@@ -61,7 +63,8 @@ def _camera(found: Reconstruction, k: int) -> str:
         max(0, min(int(at) - side // 2, end - side))
         for at, side, end in zip((row, column), _CROP, (rows, columns), strict=True)
     )
-    whole = max_pool2d(views, min(1 + max(rows, columns) // _OVERVIEW, rows, columns))
+    side = int(_OVERVIEW * min(1, 2 / len(exposure.images) ** 0.5))  # the page's size must not grow with the cameras
+    whole = max_pool2d(views, min(1 + max(rows, columns) // side, rows, columns))
     text = ""
     for part, four in (("whole", whole), ("close", views[:, top : top + _CROP[0], left : left + _CROP[1]])):
         low, high = four[1].nanquantile(four.new_tensor([0.01, 0.99])).nan_to_num().tolist()
@@ -180,15 +183,25 @@ class Report:
             text += _row(figures)
         self.sections["flow"] = text
 
+    def show_tracks(self, frames: Sequence[tuple[int, Tracks]], volume: Volume) -> None:
+        """The tracks of a film's first `frames`, for the 3D view."""
+        self.sections["tracks"] = view.tracks_data(frames, volume)
+
+    def show_field(self, frame: int, field: FlowField) -> None:
+        """A field that the 3D view can slice."""
+        self.sections[f"field_{frame:04d}"] = view.field_data(frame, field)
+
     def render(self, summary: Mapping[str, Any]) -> str:
         """The page."""
         notes = [*summary["failures"], *summary["warnings"]]
         listed = "".join(f"<li>{escape(note)}</li>" for note in notes[:_ROWS])
         speed = f"{summary['unit'] or 'units'}/s"
+        tracks, names = summary.get("tracks"), [*_ORDER, *sorted(self.sections.keys() - set(_ORDER))]
         frames = [
             (
                 name,
                 entry["particles"],
+                *([tracks.get(name, {}).get("tracks")] if tracks else []),
                 f"{entry['unexplained']:.2%}",
                 None if entry.get("chance") is None else f"{entry['chance']:.1%}",
             )
@@ -210,14 +223,15 @@ class Report:
             f"<p>{escape(self.title)}; version {summary['torchpiv_version']}, "
             f"{summary['seconds']['total']:.0f} seconds</p>"
             + (f'<h2>Warnings</h2><ul class="warn">{listed}</ul>' if notes else "<p>There were no warnings.</p>")
+            + (view.viewer(summary.get("track_lengths", {})) if "tracks" in self.sections else "")
             + "<h2>Summary</h2>"
             + _table(
                 ("Field", "Pairs", f"Mean speed, {speed}", f"Held-out error, {speed}", "Volume supported"),
                 pairs,
             )
-            + _table(("Frame", "Particles", "Light unexplained", "Chance matches"), frames)
+            + _table(("Frame", "Particles", *["Tracked"] * bool(tracks), "Light unexplained", "Chance matches"), frames)
             + "".join(
-                f'<section id="{name}">{self.sections[name]}</section>' for name in _ORDER if name in self.sections
+                f'<section id="{name}">{self.sections[name]}</section>' for name in names if name in self.sections
             )
             + "</html>\n"
         )

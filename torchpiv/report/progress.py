@@ -26,7 +26,7 @@ class ProgressBars:
     def __call__(self, event: Event) -> None:
         if event.total == 1:
             return
-        outer = event.stage == "sequence"
+        outer = event.stage in ("film", "sequence")
         bar = self._bars.get(outer)
         if bar is None or bar.desc != event.stage or event.step <= bar.n:
             if bar is not None:

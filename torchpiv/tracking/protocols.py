@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 from torch import Tensor
 
 from torchpiv.cameras import Rig
-from torchpiv.core import Callback
+from torchpiv.core import Callback, Particles
 from torchpiv.flow.pairing.matcher import Matcher
 from torchpiv.reconstruction import Reconstruction
 from torchpiv.reconstruction.cloud import Cloud
@@ -16,8 +16,21 @@ from torchpiv.reconstruction.cloud import Cloud
 class Pairing(Protocol):
     """A flow method that says which particle went where."""
 
+    @property
+    def tracks(self) -> bool | None:
+        """False if a film is to be taken two frames at a time."""
+
     def matcher(self, grid_spacing: float | None, callback: Callback) -> Matcher:
         """For one pair of frames, in a run whose other fields have this `grid_spacing`."""
+
+
+@runtime_checkable
+class Revising(Protocol):
+    """A reconstruction method that says whether its loops are `Revisable`, before any is started."""
+
+    @property
+    def revisable(self) -> bool:
+        """Whether they are."""
 
 
 @runtime_checkable
@@ -47,6 +60,9 @@ class Revisable(Protocol):
     def run(self, rounds: int | None = None) -> None:
         """Take up to `rounds` rounds; by default all that are worth taking."""
 
+    def settle(self) -> None:
+        """Take the rounds that are worth taking in a film."""
+
     def consider(self, offered: Cloud, doubted: Tensor) -> None:
         """Let `offered` particles compete with those indexed by `doubted`."""
 
@@ -56,14 +72,20 @@ class Revisable(Protocol):
     def loose(self) -> Tensor:
         """Which `particles` (N,) are poorly placed."""
 
-    def report(self, keep: Tensor, chance: float) -> Reconstruction:
-        """The result with the particles `keep` (N,)."""
+    def report(self, keep: Tensor, chance: float, measured: Particles | None = None) -> Reconstruction:
+        """The result with the particles `keep` (N,), which may be `measured` already."""
 
-    def save(self) -> dict[str, Tensor]:
-        """All that has been found."""
+    def measured(self) -> Particles:
+        """All `particles`, with their sizes."""
+
+    def save(self, particles: bool = True) -> dict[str, Tensor]:
+        """All that has been found, with or without the `particles`."""
 
     def restore(self, saved: Mapping[str, Tensor]) -> None:
         """Go on from what a loop on the same images `saved`."""
 
     def follow(self, predicted: Cloud, saved: Mapping[str, Tensor]) -> None:
         """Start from `predicted` particles, and from what a loop on the frame before `saved`."""
+
+    def carry(self, tracks: Cloud, steps: Tensor, guessed: Tensor, saved: Mapping[str, Tensor]) -> None:
+        """The same for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt."""

@@ -11,11 +11,11 @@ from torchpiv.core.events import Callback
 from torchpiv.errors import InputError, doubt, require_positive
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.field.fitting import fit_displacements
-from torchpiv.flow.field.likelihood import PriorSearch
+from torchpiv.flow.field.likelihood import PriorSearch, mahalanobis
 from torchpiv.flow.field.prior import Prior
 from torchpiv.flow.field.uncertainty import cross_validate, uncertainty
 from torchpiv.flow.method import FlowMethod, FlowProblem
-from torchpiv.flow.pairing.matching import grow_pairs
+from torchpiv.flow.pairing.matching import grow_pairs, predict
 from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
 
@@ -35,6 +35,7 @@ class PairSettings(FlowMethod):
         max_displacement: The furthest that a particle may move between the frames.
         smoothing_length: The size of the smallest eddies.
         displacement_noise: The standard deviation of each component of a pair's displacement.
+        tracks: False takes a film two frames at a time, instead of following its particles through it.
     """
 
     compressibility: float = 0.0
@@ -42,12 +43,15 @@ class PairSettings(FlowMethod):
     max_displacement: float | None = None
     smoothing_length: float | None = None
     displacement_noise: float | None = None
+    tracks: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.compressibility, int | float) or not 0 <= self.compressibility <= 1:
             raise InputError(f"compressibility must be from 0 to 1, not {self.compressibility!r}")
         require_positive(grid_spacing=self.grid_spacing, max_displacement=self.max_displacement)
         require_positive(smoothing_length=self.smoothing_length, displacement_noise=self.displacement_noise)
+        if not isinstance(self.tracks, bool | None):
+            raise InputError(f"tracks must be true or false, not {self.tracks!r}")
 
     def estimate(self, problem: FlowProblem, callback: Callback) -> FlowEstimate:
         """See `FlowMethod`."""
@@ -88,6 +92,15 @@ class Matcher:
         self.pairs = Pairs(order[pairs.first], pairs.second, pairs.positions, pairs.displacements)
         self.counts, self.tracks = (len(first), len(second)), (pairs.second, pairs.displacements)
         return self.pairs
+
+    def adopt(self, pairs: Pairs, counts: tuple[int, int]) -> None:
+        """Take `pairs` that are known, between frames of `counts` particles, in place of a `match`."""
+        self.pairs, self.counts = pairs[spatial_order(pairs.positions)], counts
+        if len(pairs) >= _FEWEST:
+            pairs, own = self.pairs, torch.arange(len(pairs), device=pairs.first.device)
+            self.prior = self.search(pairs.positions, pairs.displacements, samples=500, steps=12)
+            steps, covariance = predict(self.prior, pairs, pairs.positions - pairs.displacements / 2, own=own)
+            self.surprise = mahalanobis(pairs.displacements - steps, covariance)[0]
 
     def distrust(self, pairs: Tensor) -> None:
         """Count the `pairs` (M,) that are True as outliers."""

@@ -41,17 +41,19 @@ def predict(
 
 
 def pair_up(
-    first: Tensor, second: Tensor, steps: Tensor, covariance: Tensor, paired: float, reach: float
+    first: Tensor, second: Tensor, steps: Tensor, covariance: Tensor, paired: float, reach: float, spacing: float = 0.0
 ) -> tuple[Pairs, float]:
     """The pairs that are probable if particles move by about `steps` and a share `paired` has a partner.
 
     Belief propagation shares the candidates out, so that a particle gains from its rivals having better
-    partners elsewhere. Also returns the new estimate of `paired`.
+    partners elsewhere. Also returns the new estimate of `paired`. `spacing` is that of all particles, if
+    `second` holds only some.
     """
     landings = first + steps
     candidates = nearest(landings, second, _CANDIDATES)[0]
     ends, slots = second[candidates], candidates.clamp_min(0).flatten()
-    density = log_density(ends - landings[:, None], covariance[:, None]) + 3 * math.log(typical_spacing(second) or 1)
+    density = log_density(ends - landings[:, None], covariance[:, None])
+    density += 3 * math.log(spacing or typical_spacing(second) or 1)
     allowed = (candidates >= 0) & ((ends - first[:, None]).norm(dim=2) <= reach)
     strangers = max(1 - paired * len(first) / len(second), 0.01)
     odds = density.clamp_max(20).exp() * allowed * (paired / (1 - paired) / strangers)

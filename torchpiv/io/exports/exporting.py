@@ -6,17 +6,17 @@ from pathlib import Path
 
 from torchpiv.errors import InputError, doubt, require_choice
 from torchpiv.io.atomic import atomic, refuse_existing, remove
-from torchpiv.io.exports import flowtracks, matlab, paraview, tecplot
+from torchpiv.io.exports import davis, flowtracks, matlab, paraview, tecplot
 from torchpiv.io.exports.run import Run
 
 # Each has `write`, and a regular expression for the names of the `FILES` that it makes.
-_FORMATS = {"paraview": paraview, "tecplot": tecplot, "matlab": matlab, "flowtracks": flowtracks}
+_FORMATS = {"paraview": paraview, "tecplot": tecplot, "matlab": matlab, "flowtracks": flowtracks, "davis": davis}
 
 
 def export(
     results: Path | str, format: str = "paraview", out: Path | str | None = None, overwrite: bool = False
 ) -> list[Path]:
-    """Convert a folder of `results` to "paraview", "tecplot", "matlab" or "flowtracks"; return the files.
+    """Convert a folder of `results` to "paraview", "tecplot", "matlab", "flowtracks" or "davis"; return the files.
 
     They go to `out`, by default a folder within `results` that is named after the format. With `overwrite` they
     take the place of all that an earlier export wrote there.
@@ -33,7 +33,9 @@ def export(
     try:
         files.extend(_FORMATS[format].write(folder, out))
         if not files:
-            raise InputError(f"{results}: holds no velocity fields; use `run`, or export its particles to paraview")
+            raise InputError(
+                f"{results}: holds no velocity fields or tracks; use `run`, or export its particles to paraview"
+            )
         remove(earlier.difference(files))
     finally:
         if files:

@@ -1,32 +1,24 @@
-"""Pairs as OpenPTV's linked particle files, which flowtracks reads."""
+"""Tracks, or else pairs, as OpenPTV's linked particle files, which flowtracks reads."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchpiv.core import Tracks
 from torchpiv.errors import InputError
 from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run
 from torchpiv.io.results.particle_files import read_pairs
-from torchpiv.io.units import factor, symbol
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
+from torchpiv.tracking.film.sightings import common
 
 FILES = r"ptv_is\.\d+"
 _NO_PREVIOUS, _NO_NEXT = -1, -2
-
-
-def _millimetres(unit: str) -> float:
-    """The length of `unit` in millimetres."""
-    if symbol(unit) in ("", "px", "voxel"):
-        raise InputError(
-            f"flowtracks files are in millimetres, but the results are in {unit or 'no stated unit'}; give the "
-            "experiment's `unit`, or `flow --unit`, as m, cm, mm or um"
-        )
-    return factor(unit, "mm")
 
 
 def _write(path: Path, points: Tensor, previous: Tensor, following: Tensor) -> Path:
@@ -38,7 +30,7 @@ def _write(path: Path, points: Tensor, previous: Tensor, following: Tensor) -> P
     return path
 
 
-def _write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> Iterator[Path]:
+def _write_pairs(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> Iterator[Path]:
     """Write `ptv_is.N` from (N, starts, ends) in mm, ascending in N. Pairs that share a particle are joined."""
     frame, arrived, origins = None, torch.zeros(0, 3, dtype=torch.float64), torch.zeros(0, dtype=torch.long)
     for number, starts, ends in steps:
@@ -58,9 +50,30 @@ def _write_tracks(folder: Path, steps: Iterable[tuple[int, Tensor, Tensor]]) -> 
         yield _write(folder / f"ptv_is.{frame}", arrived, origins, torch.full_like(origins, _NO_NEXT))
 
 
+def _write_tracks(folder: Run, out: Path, scale: float) -> Iterator[Path]:
+    def links(own: Tracks, other: Tracks | None, step: int, none: int) -> Tensor:
+        index = torch.full_like(own.numbers, none)
+        if other is None or not (len(own) and len(other)) or other.frames[0] != own.frames[0] + step:
+            return index
+        return index.scatter(0, *common(own.numbers, other.numbers))
+
+    before = now = None
+    for after in chain(folder.tracks(), [None]):
+        if now is not None:
+            previous, following = (
+                links(now[1], before, -1, _NO_PREVIOUS),
+                links(now[1], after and after[1], 1, _NO_NEXT),
+            )
+            name = f"ptv_is.{folder.instant(now[0]) // folder.track_step}"
+            yield _write(out / name, now[1].positions * scale, previous, following)
+        before, now = now and now[1], after
+
+
 def write(folder: Run, out: Path) -> Iterator[Path]:
     """One file for each frame."""
-    files, scale = folder.files("pairs"), _millimetres(folder.unit)
+    files, scale = folder.files("pairs"), folder.millimetres("flowtracks files")
+    if folder.files("tracks"):
+        return _write_tracks(folder, out, scale)
     if not files:
         raise InputError(f"{folder.path}: holds no pairs, which flowtracks needs; the default method writes them")
     gap = max(second - first for first, second in folder.frames.values())
@@ -76,4 +89,4 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
             half = velocities * (folder.period * gap if folder.period else folder.dt) / 2
             yield folder.instant(frame) // gap, (middles - half) * scale, (middles + half) * scale
 
-    return _write_tracks(out, steps())
+    return _write_pairs(out, steps())

@@ -1,4 +1,4 @@
-"""Fields and pairs for MATLAB."""
+"""Fields, pairs and tracks for MATLAB."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,12 +6,13 @@ from pathlib import Path
 from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run, components
 from torchpiv.io.results.particle_files import read_pairs
+from torchpiv.io.results.track_files import COLUMNS, as_table
 
-FILES = r"(flow_\d{4,}|statistics)\.mat"
+FILES = r"((flow|tracks)_\d{4,}|statistics)\.mat"
 
 
 def write(folder: Run, out: Path) -> Iterator[Path]:
-    """One file for each field."""
+    """One file for each field, and for each frame's tracks."""
     from scipy.io import savemat
 
     listed = {path for _, path in folder.files("pairs")}
@@ -30,3 +31,8 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
         with atomic(out / f"{name}.mat") as partial:
             savemat(partial, content)
         yield out / f"{name}.mat"
+    for frame, tracks in folder.tracks():
+        content = dict(zip(COLUMNS, as_table(tracks).T[..., None].numpy(), strict=False))
+        with atomic(path := out / f"tracks_{frame:04d}.mat") as partial:
+            savemat(partial, content | {"time": folder.time(frame), "unit": folder.unit})
+        yield path

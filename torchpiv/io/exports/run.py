@@ -1,19 +1,18 @@
 """A folder of results, as every export reads it."""
 
-import json
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import numpy as np
 from torch import Tensor
 
 from torchpiv.analysis import FlowStatistics, divergence, q_criterion, vorticity
 from torchpiv.analysis.statistics import STRESSES
-from torchpiv.core import FlowField, Volume
+from torchpiv.core import FlowField, Tracks, Volume
 from torchpiv.errors import InputError
 from torchpiv.io.results.flow_files import read_flow
-from torchpiv.io.results.listing import listed
-from torchpiv.io.text import read_text
+from torchpiv.io.results.listing import Listing
+from torchpiv.io.results.track_files import read_frame
+from torchpiv.io.units import factor, symbol
 
 _COMPONENTS = {
     "velocity": ("u", "v", "w"),
@@ -23,32 +22,22 @@ _COMPONENTS = {
 }
 
 
-class Run:
-    """The numbered files of a run, and when each frame was taken."""
+class Run(Listing):
+    """The results of a run, read one at a time."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            summary = json.loads(read_text(path / "summary.json"))
-            self.unit, self.dt = summary["unit"], summary["dt"]
-            self.frames = {int(name): entry["frames"] for name, entry in summary["pairs"].items()}
-            self.period = summary.get("frame_period")
-            self._instants, self._listed = summary.get("instants") or (), listed(summary)
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            raise InputError(f"{path}: is not a folder of results ({error}); give the --out of run or flow") from error
+    def tracks(self) -> Iterator[tuple[int, Tracks]]:
+        """The position of each frame that has tracks, and those. Their `frames` count the tracked instants."""
+        for frame, path in self.files("tracks"):
+            yield frame, read_frame(path, self.instant(frame) // self.track_step)
 
-    def files(self, kind: str) -> list[tuple[int, Path]]:
-        """The frame and path of each result of a `kind`, such as "flow", that the summary lists."""
-        paths = (self.path / name for name in self._listed if name.startswith(f"{kind}_"))
-        return sorted((int(path.stem.rpartition("_")[2]), path) for path in paths if path.exists())
-
-    def instant(self, frame: int) -> int:
-        """How many frame periods after the first it was taken."""
-        return self._instants[frame] if frame < len(self._instants) else frame
-
-    def time(self, frame: int) -> float:
-        """Seconds; the frame's position if the time between double frames is not known."""
-        return self.instant(frame) * (self.period or 1.0)
+    def millimetres(self, what: str) -> float:
+        """The length of the results' unit in millimetres, in which `what` must be."""
+        if symbol(self.unit) in ("", "px", "voxel"):
+            raise InputError(
+                f"{what} are in millimetres, but the results are in {self.unit or 'no stated unit'}; give the "
+                "experiment's `unit`, or `flow --unit`, as m, cm, mm or um"
+            )
+        return factor(self.unit, "mm")
 
     def fields(self) -> Iterator[tuple[str, float | None, Volume, dict[str, Tensor]]]:
         """Name, time, volume and arrays (nx, ny, nz, C) of each field, and of their statistics if there are several."""

@@ -43,17 +43,14 @@ def write_grid(path: Path, volume: Volume, arrays: Mapping[str, Tensor]) -> None
     _write(path, "ImageData", f' WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"', piece)
 
 
-def write_points(path: Path, positions: Tensor, arrays: Mapping[str, Tensor]) -> None:
-    """A `.vtp` of `positions` (N, 3) that carry `arrays` (N, C)."""
+def write_points(path: Path, positions: Tensor, arrays: Mapping[str, Tensor], ends: Tensor | None = None) -> None:
+    """A `.vtp` of `positions` (N, 3) that carry `arrays` (N, C). With `ends` (L,) they form lines that stop there."""
     count, index = len(positions), np.arange(len(positions))[:, None]
-    parts = [f'<Piece NumberOfPoints="{count}" NumberOfVerts="{count}">\n<PointData>\n']
-    parts += [_array(name, values.numpy()) for name, values in arrays.items()]
-    parts += ["</PointData>\n<Points>\n", _array("Points", positions.numpy(), "<f8"), "</Points>\n<Verts>\n"]
-    parts += [
-        _array("connectivity", index, "<i8"),
-        _array("offsets", index + 1, "<i8"),
-        "</Verts>\n</Piece>\n",
-    ]
+    cells, offsets = ("Verts", index + 1) if ends is None else ("Lines", ends.numpy()[:, None])
+    parts = [f'<Piece NumberOfPoints="{count}" NumberOf{cells}="{len(offsets)}">\n<PointData>\n']
+    parts += [_array(name, own.numpy(), "<f4" if own.is_floating_point() else "<i8") for name, own in arrays.items()]
+    parts += ["</PointData>\n<Points>\n", _array("Points", positions.numpy(), "<f8"), f"</Points>\n<{cells}>\n"]
+    parts += [_array("connectivity", index, "<i8"), _array("offsets", offsets, "<i8"), f"</{cells}>\n</Piece>\n"]
     _write(path, "PolyData", "", parts)
 
 

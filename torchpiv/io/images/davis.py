@@ -12,7 +12,8 @@ from torchpiv.errors import InputError
 from torchpiv.io.images.film import Film, library
 
 
-def _lvpyio(path: Path) -> Any:
+def davis_library(path: Path) -> Any:
+    """lvpyio, which the file at `path` needs."""
     try:
         return library("lvpyio", "davis", path)
     except InputError as error:
@@ -34,14 +35,14 @@ def _frame(path: Path, buffer: Any, index: int) -> np.ndarray:
 @contextmanager
 def open_buffer(path: Path) -> Iterator[Film]:
     """One file, whose frames are its pages."""
-    buffer = _lvpyio(path).read_buffer(str(path))
+    buffer = davis_library(path).read_buffer(str(path))
     yield Film(len(buffer.frames), lambda index: _frame(path, buffer, index))
 
 
 @contextmanager
 def open_set(path: Path) -> Iterator[Film]:
     """A recording. Its pages are all frames of its first buffer, then those of the next."""
-    lvpyio = _lvpyio(path)
+    lvpyio = davis_library(path)
     if not path.with_suffix("").is_dir():
         raise InputError(f"{path}: a DaVis set keeps its images in the folder {path.stem} beside it, which is missing")
     if lvpyio.is_multiset(str(path)):

@@ -1,21 +1,31 @@
 """The tables of particles and pairs that a run writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchpiv.core import Pairs, Particles
+from torchpiv.core.backend import fused
 from torchpiv.errors import InputError
 from torchpiv.io.atomic import atomic
 from torchpiv.io.tables import read_table
 
+_MANY = 20_000  # values from which the fused kernel is worth loading
 
-def write_table(path: Path | str, header: str, values: Tensor) -> None:
-    """Write `values` (N, C) as CSV. The first three columns are positions, and get more digits."""
-    row = ",".join(["%.10g"] * 3 + ["%.7g"] * (values.shape[1] - 3)) + "\n"
-    with atomic(path) as partial:
-        partial.write_text(f"{header}\n" + row * len(values) % tuple(values.flatten().tolist()), encoding="utf-8")
+
+def write_table(path: Path | str, header: str, values: Tensor, digits: Sequence[int] | None = None) -> None:
+    """Write `values` (N, C) as CSV with so many `digits`. By default the first three columns, positions, get more."""
+    digits, text = digits or [10] * 3 + [7] * (values.shape[1] - 3), None
+    if values.numel() > _MANY and fused(values := values.cpu()):
+        from torchpiv.kernels import text as kernel
+
+        text = kernel.rows(values, digits)
+    row = ",".join(f"%.{own}g" for own in digits) + "\n"
+    with atomic(path) as partial, partial.open("wb") as file:
+        file.write(f"{header}\n".encode())
+        file.write(text or (row * len(values) % tuple(values.flatten().tolist())).encode())
 
 
 def write_particles(path: Path | str, particles: Particles) -> None:

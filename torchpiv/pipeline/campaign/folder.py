@@ -39,9 +39,9 @@ def locked(path: Path, inputs: Sequence[Path] = ()) -> Iterator["Folder"]:
         lock.release()
 
 
-def handover_name(frame: int) -> str:
+def handover_name(frame: int, film: bool = False) -> str:
     """The file name of a frame's handover. Another release has other contents, and starts afresh."""
-    return f"handover_{frame:04d}_{__version__}.npz"
+    return f"handover_{frame:04d}_{'film_' * film}{__version__}.npz"
 
 
 def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:

@@ -83,9 +83,13 @@ class Results:
         others = last in self.starts or (self.summary.entry("pairs", last) and self.has((last,)))
         return frames[:1] if others else frames
 
+    def handover(self, name: str) -> Path:
+        """Where the handover of that `name` would be, unless it is another job's."""
+        return self.folder.work / (name if self._claimed else "none")
+
     def task(self, frames: tuple[int, ...]) -> Task:
         """The task for a frame or a pair, as things stand."""
-        handover = self.folder.work / (handover_name(frames[0]) if self._claimed else "none")
+        handover = self.handover(handover_name(frames[0]))
         pictures = ("flow" if len(frames) == 2 else "images") not in self.report.sections
         return Task(frames, self._tables(frames), self.folder.staging(), handover, self.summary.grid_spacing, pictures)
 
@@ -103,8 +107,12 @@ class Results:
         summary.charge(outcome.seconds)
         failure = outcome.failure or self._admit(outcome)
         if failure:
-            where = f"frame {task.frames[0]}" if len(task.frames) == 1 else "frames {} and {}".format(*task.frames)
+            first, last, word = task.frames[0], task.frames[-1], "and" if len(task.frames) == 2 else "to"
+            where = f"frame {first}" if first == last else f"frames {first} {word} {last}"
             summary.values["failures"].append(f"{where}: {failure}")
+        summary.values["failures"] += [f"frame {frame}: {text}" for frame, text in outcome.failures.items()]
+        for frame, notes in outcome.notes.items():
+            summary.warn(notes, (frame,))
         shutil.rmtree(task.staging, ignore_errors=True)
         summary.warn(outcome.warnings, task.frames if label else ())
         if self._claimed and time.perf_counter() >= self._due:
@@ -125,6 +133,9 @@ class Results:
                 return f"{error}, and run again"
         self.summary.values["frames"] |= outcome.frames
         self.summary.values["pairs"] |= outcome.pairs
+        if outcome.tracks:
+            self.summary.values["tracks"].update(outcome.tracks)
+            self.summary.values.pop("track_lengths", None)
         self.summary.mark(outcome.marks)
         self._spent.append(outcome.task.handover)
         return ""
@@ -139,14 +150,14 @@ class Results:
             except HeldError as error:
                 doubt(f"{error}, and run again to bring it up to date")
 
-    def close(self, fields: bool) -> dict[str, Any]:
+    def close(self, goal: str) -> dict[str, Any]:
         """Finish the folder and return the summary; see `Summary.require_success`."""
         self.flush()
         if self._claimed:
             self.folder.question_others(listed(self.summary.values))
         if self._claimed or not self.folder.earlier:  # otherwise the handovers are another job's
             self.folder.tidy()
-        self.summary.require_success(self.folder.path, fields)
+        self.summary.require_success(self.folder.path, goal)
         return self.summary.values
 
     def _claim(self) -> None:

@@ -39,6 +39,7 @@ class Summary:
             earlier["failures"] = []  # they are tried again
             same = all(_given(earlier[key]) == _given(value) for key, value in self.job.items())
             same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
+            same &= all(type(entry["joined"]) is bool for entry in earlier.get("tracks", {}).values())
             pairs = [entry["frames"] for entry in earlier["pairs"].values()]
             same &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
             changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
@@ -136,20 +137,21 @@ class Summary:
             lows, highs = (zip(*corners, strict=True) for corners in zip(*boxes, strict=True))
             values["lit_region"] = [list(map(min, lows)), list(map(max, highs))]
         values["seconds"] = {stage: round(value, 3) for stage, value in self._seconds.items()}
-        for key in ("frames", "pairs", "images"):
+        for key in values.keys() & {"frames", "pairs", "tracks", "images"}:
             values[key] = dict(sorted(values[key].items(), key=lambda item: int(item[0])))
         return values
 
-    def require_success(self, folder: Path, fields: bool) -> None:
-        """Raise if a frame failed, or if nothing was measured. With `fields`, particles alone are no measurement."""
+    def require_success(self, folder: Path, goal: str) -> None:
+        """Raise if a frame failed, or if there is none of the `goal`: "particles", "tracks" or "fields"."""
         frames, failures = self.values["frames"], self.values["failures"]
         if failures:
             more = f"\n... and {len(failures) - _LISTED} more; see summary.json" if len(failures) > _LISTED else ""
             kept = f"\nThe other results are in {folder}." if frames else ""
             raise InputError("\n".join(failures[:_LISTED]) + more + kept)
         particles = any(entry["particles"] for entry in frames.values())
-        if not (self.values["pairs"] if fields else particles):
-            nothing = "no field was written" if fields else "the tables are empty"
+        tracks = any(entry["tracks"] for entry in self.values.get("tracks", {}).values())
+        if not {"particles": particles, "tracks": tracks, "fields": self.values["pairs"]}[goal]:
+            nothing = "no field was written" if goal == "fields" else "the tables are empty"
             cause = "no particles could be paired" if particles or not frames else "no particles were found"
             raise InputError(
                 f"nothing was measured, and {nothing}: {cause}; see the warnings, and {folder / 'report.html'}"

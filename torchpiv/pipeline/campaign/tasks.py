@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import torch
 
-from torchpiv.core import Callback
+from torchpiv.core import Callback, Particles
 from torchpiv.errors import InputError, collecting
 from torchpiv.flow import FlowEstimate
 from torchpiv.io import write_flow, write_pairs, write_particles
@@ -23,7 +23,8 @@ from torchpiv.report.page import Report
 from torchpiv.tracking.pair import Handover
 
 
-class Task(NamedTuple):
+@dataclass(frozen=True)
+class Task:
     """One unit of work.
 
     Attributes:
@@ -42,14 +43,35 @@ class Task(NamedTuple):
     grid_spacing: float | None
     pictures: bool
 
+    def work(self, solver: PairSolver, outcome: "Outcome") -> None:
+        """Write the files, and fill in the `outcome`."""
+        recording = solver.recording
+        if len(self.frames) == 1:
+            outcome.add_particles(self.frames[0], recording.start(self.frames[0]).finish())
+        else:
+            first, second = self.frames
+            found, handover = solver(first, second, self.grid_spacing, read_handover(self.handover))
+            for frame in self.tables:
+                outcome.add_particles(frame, found.first if frame == first else found.second)
+            outcome.add_flow(found.frames, found.flow, recording.settings.describe())
+            if handover:
+                write_handover(self.staging / handover_name(second), handover)
+        outcome.marks = {frame: recording.marks[frame] for frame in self.frames}
+
 
 @dataclass
 class Outcome:
-    """What a task adds to the summary and the report, or its `failure`. Its files are in `task.staging`."""
+    """What a task adds to the summary and the report, or its `failure`. Its files are in `task.staging`.
+
+    `warnings` are about all its frames. `notes` and `failures` are about single ones, and spoil no other.
+    """
 
     task: Task
     frames: dict[str, dict[str, Any]] = field(default_factory=dict)
     pairs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    tracks: dict[str, dict[str, Any]] = field(default_factory=dict)
+    notes: dict[int, list[str]] = field(default_factory=dict)
+    failures: dict[int, str] = field(default_factory=dict)
     marks: dict[int, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
@@ -61,22 +83,8 @@ class Outcome:
         write_particles(self.task.staging / f"particles_{frame:04d}.csv", found.particles)
         if self.task.pictures:
             self.report.show_frame(frame, found)
-        exposure, lit = found.exposure, lit_by_particles(found.particles.positions)
-        self.frames[f"{frame:04d}"] = {
-            "particles": len(found.particles),
-            "particles_per_pixel": len(found.particles) / float(exposure.pixels.double().mean()),
-            "rounds": found.rounds,
-            "modelled": found.modelled,
-            "unexplained": found.unexplained,
-            "chance": found.chance,
-            "lit_region": lit and [lit.min.tolist(), lit.max.tolist()],
-            "blob_width": found.widths.tolist(),
-            "intensity_scale": exposure.scales.tolist(),
-            "noise": (exposure.noise * exposure.scales).tolist(),
-            "background": exposure.backgrounds.tolist(),
-            "dark": list(exposure.dark),
-            "hot_pixels": list(exposure.hot_pixels),
-        }
+        pixels = float(found.exposure.pixels.double().mean())
+        self.frames[f"{frame:04d}"] = counted(found.particles, pixels) | figures_of(found)
 
     def add_flow(self, frames: tuple[int, int], flow: FlowEstimate, settings: Mapping[str, object]) -> None:
         """Write one pair's field, and its pairs if the method has any. A field that rests on nothing is left out."""
@@ -96,28 +104,44 @@ class Outcome:
         self.pairs[name] = entry | flow.estimated
 
 
-def _read_handover(path: Path) -> Handover | None:
+def counted(particles: Particles, pixels: float) -> dict[str, Any]:
+    """What the summary says of a frame's `particles`, in images of so many `pixels`."""
+    lit = lit_by_particles(particles.positions)
+    box = lit and [lit.min.tolist(), lit.max.tolist()]
+    return {"particles": len(particles), "particles_per_pixel": len(particles) / pixels, "lit_region": box}
+
+
+def figures_of(found: Reconstruction) -> dict[str, Any]:
+    """What the summary says of a frame's images and their fit."""
+    exposure = found.exposure
+    return {
+        "rounds": found.rounds,
+        "modelled": found.modelled,
+        "unexplained": found.unexplained,
+        "chance": found.chance,
+        "blob_width": found.widths.tolist(),
+        "intensity_scale": exposure.scales.tolist(),
+        "noise": (exposure.noise * exposure.scales).tolist(),
+        "background": exposure.backgrounds.tolist(),
+        "dark": list(exposure.dark),
+        "hot_pixels": list(exposure.hot_pixels),
+    }
+
+
+def read_handover(path: Path) -> Handover | None:
+    """What `write_handover` stored, if that is there and whole."""
     try:
         with np.load(path) as file:
             return {name: torch.from_numpy(values) for name, values in file.items()}
-    except (OSError, ValueError, EOFError, BadZipFile):  # without it the pair only takes longer
+    except (OSError, ValueError, EOFError, BadZipFile):  # without it the task only takes longer
         return None
 
 
-def _work(solver: PairSolver, task: Task, outcome: Outcome) -> None:
-    recording = solver.recording
-    if len(task.frames) == 1:
-        outcome.add_particles(task.frames[0], recording.start(task.frames[0]).finish())
-        return
-    first, second = task.frames
-    found, handover = solver(first, second, task.grid_spacing, _read_handover(task.handover))
-    for frame in task.tables:
-        outcome.add_particles(frame, found.first if frame == first else found.second)
-    outcome.add_flow(found.frames, found.flow, recording.settings.describe())
-    if handover:
-        arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in handover.items()}
-        with atomic(task.staging / handover_name(second)) as partial, partial.open("wb") as file:
-            np.savez(file, **arrays)
+def write_handover(path: Path, handover: Handover) -> None:
+    """Store named tensors."""
+    arrays: dict[str, Any] = {name: value.cpu().numpy() for name, value in handover.items()}
+    with atomic(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)
 
 
 def perform(solver: PairSolver, task: Task, callback: Callback) -> Outcome:
@@ -126,8 +150,7 @@ def perform(solver: PairSolver, task: Task, callback: Callback) -> Outcome:
     solver.recording.callback = stopwatch
     with collecting(outcome.warnings):
         try:
-            _work(solver, task, outcome)
-            outcome.marks = {frame: solver.recording.marks[frame] for frame in task.frames}
+            task.work(solver, outcome)
         except WriteError:
             raise
         except InputError as error:

@@ -1,7 +1,8 @@
 """The default reconstruction: rounds of proposal and refinement."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
@@ -13,6 +14,7 @@ from torchpiv.core.events import Callback
 from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
+from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import spatial_order
 from torchpiv.reconstruction.adaptive.checkpoint import Checkpoint
 from torchpiv.reconstruction.adaptive.decoys import Verdict, decoy_shifts
@@ -41,6 +43,8 @@ _WORST_IN_ROUNDS, _WORST_IN_RESULT = 0.6, 0.2
 _SKIRTLESS = 0.002  # an unexplained share that leaves no room for skirts
 _MOSTLY_FOUND = 0.5  # the level from which missing particles no longer pass for background
 _SETTLING = 8  # rounds, after which skirts and background hardly change
+_UNSETTLED = 0.45
+_UNAIDED, _FOLLOWED, _COMPLETE = 7, 4, 1.03
 _REFITS_EARLY, _REFITS_LATE, _REFITS_ALIKE = 2, 4, 3  # rounds between their refits, each several passes over the images
 
 
@@ -69,6 +73,11 @@ class AdaptiveSettings(ReconstructionMethod):
         if not isinstance(self.self_calibrate, bool):
             raise InputError(f"self_calibrate must be true or false, not {self.self_calibrate!r}")
 
+    @property
+    def revisable(self) -> bool:
+        """Its loops can start from another frame's particles."""
+        return True
+
     def start(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> "AdaptiveLoop":
         """See `ReconstructionMethod`."""
         return AdaptiveLoop(rig, exposure, self, blobs, callback)
@@ -90,6 +99,7 @@ class AdaptiveLoop(Loop):
         self.energy.decoy_shifts = decoy_shifts(rig, self.width)
         self.proposer = Proposer(exposure, rig, settings.tolerance)
         self.frame = torch.linalg.cholesky(rig.metric / len(rig))  # from positions to lengths in pixels
+        self.left_before = 1.0  # the unexplained share of the frame that the tracks came from
         self._hold(self.decoys)
 
     @property
@@ -146,6 +156,16 @@ class AdaptiveLoop(Loop):
                 break
             self.absorb(self.propose())
 
+    def settle(self) -> None:
+        """Take the rounds that are worth taking in a film, where the next frame helps more than many further ones."""
+        while not (self.converged or self.stopping.stalled or self.exhausted):
+            before = len(self.particles)
+            self.run(1)
+            if self.overcrowded and self.rounds >= (_FOLLOWED if self.state.head_start else _UNAIDED):
+                break
+            if self.state.head_start and not self.overcrowded and len(self.particles) < _COMPLETE * before + 2:
+                break
+
     def propose(self) -> Cloud:
         """New candidates, and new decoys, from the peaks of the residuals."""
         left = Leftovers(self.energy, self.drawn, self.residuals, self.thresholds)
@@ -165,7 +185,7 @@ class AdaptiveLoop(Loop):
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
         if len(cloud) and self._surroundings_due(thresholds.level):
-            self._refit_surroundings(cloud, self.unexplained > _SKIRTLESS)
+            self._refit_surroundings(cloud, min(self.unexplained, self.left_before) > _SKIRTLESS)
         self._conclude(thresholds.level, grown)
 
     def consider(self, offered: Cloud, doubted: Tensor) -> None:
@@ -190,15 +210,19 @@ class AdaptiveLoop(Loop):
         """Which `particles` (N,) are poorly placed."""
         return poorly_placed(self.particles, self.rig, self.width)
 
-    def report(self, keep: Tensor, chance: float) -> Reconstruction:
-        """The result with the particles `keep` (N,), of which a share is `chance`."""
-        cloud = self.particles[keep]
-        sizes = spots_width(self.energy.spots(cloud)).log().mean(0).exp()
-        return self.result(Particles(cloud.positions, cloud.intensities / cloud.swelling, sizes), chance)
+    def report(self, keep: Tensor, chance: float, measured: Particles | None = None) -> Reconstruction:
+        """The result with the particles `keep` (N,), of which a share is `chance`. They may be `measured` already."""
+        return self.result((self.measured() if measured is None else measured)[keep], chance)
 
-    def save(self) -> dict[str, Tensor]:
-        """A `Checkpoint` as tensors, for `restore` and `follow`."""
-        found = self.drawn, self.energy.blobs.state_dict(), self.region.margins
+    def measured(self) -> Particles:
+        """The `particles` with their sizes, and with the heights of their own blobs."""
+        cloud = self.particles
+        sizes = spots_width(self.energy.spots(cloud)).log().mean(0).exp()
+        return Particles(cloud.positions, cloud.intensities / cloud.swelling, sizes)
+
+    def save(self, particles: bool = True) -> dict[str, Tensor]:
+        """A `Checkpoint` as tensors, for `restore` and `follow`; or without the `particles`, for `carry`."""
+        found = self.drawn if particles else self.decoys, self.energy.blobs.state_dict(), self.region.margins
         return Checkpoint(*found, self.rounds, self.proposed, self.state, self.stopping).tensors()
 
     def restore(self, saved: Mapping[str, Tensor]) -> None:
@@ -212,12 +236,32 @@ class AdaptiveLoop(Loop):
 
     def follow(self, predicted: Cloud, saved: Mapping[str, Tensor]) -> None:
         """Start from `predicted` particles and the optics that another frame `saved`, if they fit the images."""
-        own, other = Checkpoint.of(self.save()), Checkpoint.of(saved)
-        self._adopt(predicted, other, other.state.inherited(), Stopping())
-        refit_surroundings(self.energy, predicted, False, False)
+        other = Checkpoint.of(saved)
+        self._foresee(predicted, predicted, other, other.state.inherited())
+
+    def carry(self, tracks: Cloud, steps: Tensor, guessed: Tensor, saved: Mapping[str, Tensor]) -> None:
+        """Like `follow`, for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt.
+
+        The other frame's decoys move along, as its ghosts do, and its level holds, so that dim tracks go on.
+        """
+        other = Checkpoint.of(saved)
+        decoys, predicted = other.cloud, tracks.changed(positions=tracks.positions + steps)
+        if len(decoys):
+            beside = nearest(decoys.positions, tracks.positions, 1)[0][:, 0]
+            decoys = decoys.changed(positions=decoys.positions + steps[beside])
+        level = Thresholds.of(other.stopping.left, other.state.ceiling, self.width).level
+        self.left_before = other.stopping.left
+        self._foresee(
+            predicted.joined(decoys), predicted[guessed], other, replace(other.state.inherited(), ceiling=level)
+        )
+
+    def _foresee(self, cloud: Cloud, guesses: Cloud, other: Checkpoint, state: State) -> None:
+        own = Checkpoint.of(self.save())
+        self._adopt(cloud, other, state, Stopping())
+        refit_surroundings(self.energy, cloud, False, False)
         self.measure()
         if self.unexplained - other.stopping.left < _FORESEEN * (1 - other.stopping.left):
-            self.absorb(self._with_decoys(predicted)[len(predicted) :])
+            self.absorb(self._with_decoys(guesses)[len(guesses) :])
             self.stopping.converged = False  # only a search of the residuals can tell
         else:
             self._adopt(own.cloud, own, own.state, own.stopping)
@@ -279,9 +323,16 @@ class AdaptiveLoop(Loop):
             state.fitted = self.varied
         if (mature or not self.exposure.crowded) and self.lens is not None:
             cloud = refit_blobs(self.lens, cloud, views, self.exposure.settings.blob_width is None)
-        if cloud.looks is None and state.variety.notable(chance_of(cloud.decoy[keep], state.stride)):
+        if cloud.looks is None and state.variety.notable(self._unsettled(cloud.decoy[keep])):
             cloud = cloud.changed(looks=cloud.intensities.new_zeros(len(cloud), LOOKS, len(self.rig)))
         return cloud[keep]
+
+    def _unsettled(self, decoy: Tensor) -> float:
+        """The share of ghosts; or, as carried tracks hold few however much is missing, the share of new candidates."""
+        chance = chance_of(decoy, self.state.stride)
+        if self.left_before == 1:
+            return chance
+        return max(chance, min(self.proposed / len(decoy), _UNSETTLED)) if self.rounds else math.inf
 
     def _surroundings_due(self, level: float) -> bool:
         if self.varied:

@@ -1,0 +1,1 @@
+"""Following particles from frame to frame."""

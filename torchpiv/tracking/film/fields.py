@@ -1,0 +1,28 @@
+"""The velocity field between two frames of a film."""
+
+from torchpiv.core import Callback, Pairs, Tracks, Volume
+from torchpiv.flow import FlowEstimate
+from torchpiv.tracking.film.sightings import common
+from torchpiv.tracking.protocols import Pairing
+
+_LOOSE = 4.0  # times the usual deviation of a position: such a pair would bend a fit that takes all as alike
+
+
+def field_between(
+    first: Tracks,
+    second: Tracks,
+    counts: tuple[int, int],
+    method: Pairing,
+    volume: Volume,
+    dt: float,
+    grid_spacing: float | None,
+    callback: Callback,
+) -> FlowEstimate:
+    """From the smoothed tracks of two frames `dt` seconds apart, which hold `counts` particles in all."""
+    pairs = Pairs.between(first.positions, second.positions, *common(first.numbers, second.numbers))
+    matcher = method.matcher(grid_spacing, callback)
+    matcher.adopt(pairs, counts)
+    if first.std is not None and second.std is not None and matcher.prior is not None:
+        doubts = first.std[matcher.pairs.first, 0].maximum(second.std[matcher.pairs.second, 0]).norm(dim=1)
+        matcher.distrust(doubts > _LOOSE * doubts.median())
+    return matcher.fit(volume, dt)

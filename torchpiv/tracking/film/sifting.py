@@ -1,0 +1,51 @@
+"""Sightings to the tracks and particles that are written."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Particles, Tracks, Volume
+from torchpiv.tracking.film.sightings import Sightings, gathered
+from torchpiv.tracking.smoothing.layout import Layout
+from torchpiv.tracking.smoothing.motion import Motion
+from torchpiv.tracking.smoothing.smoother import ROUNDS, as_tracks, smoothed
+
+_SWAY = 2  # frames over which a track's end matters
+_FAINT = 10  # 1 in so many of the tracked is as faint as the particles that are not believed without a track
+_MOSTLY = 0.5  # the share of particles that must be tracked for the lack of a track to count against the rest
+
+
+def finished(
+    window: Mapping[int, Sightings], frames: range, motion: Motion | None, volume: Volume, dt: float
+) -> Iterator[tuple[int, Tracks, Particles]]:
+    """The smoothed tracks within `volume` of each of `frames` that the `window` holds, and all its particles.
+
+    A track is a ghost unless the images vouch for half of its sightings. `motion` is a first guess, and `dt` is in
+    seconds.
+    """
+    whole = Layout.of(gathered(window))
+
+    def spread(column: str) -> Tensor:
+        values = torch.cat([getattr(sightings, column) for sightings in window.values()]).double()
+        return torch.zeros_like(whole.intensities).scatter_(0, whole.rows, values)
+
+    counts, sizes = whole.sums(whole.intensities > 0), spread("sizes")
+    credible = 2 * whole.sums(spread("vouched")) >= counts
+    layout, singles = whole.chosen(credible & (counts > 1)), whole.bounds[:-1][credible & (counts == 1)]
+    motion = (motion or Motion.guessed(layout)).learned(layout, ROUNDS)
+    fit = smoothed(layout, motion, range(frames.start - _SWAY, frames.stop + _SWAY))
+    usual = torch.stack([whole.sums(whole.intensities), whole.sums(sizes)], 1) / counts[:, None]
+    for frame in (frame for frame in frames if frame in window):
+        rows, alone = (layout.frames == frame).nonzero()[:, 0], singles[whole.frames[singles] == frame]
+        rows = rows[volume.contains(fit.means[rows, 0])]
+        alone = alone[volume.contains(whole.positions[alone])]
+        tracks, every = as_tracks(layout, fit, dt, True, rows), torch.cat([layout.rows[rows], alone])
+        looks = torch.stack([whole.intensities[every], sizes[every]], 1)
+        looks = looks.where(looks > 0, usual[whole.track[every]])  # a hidden particle is taken to be as it was
+        particles = Particles(torch.cat([tracks.positions, whole.positions[alone]]), *looks.float().unbind(1))
+        if len(rows) > _MOSTLY * len(particles):
+            believed = looks[:, 0] >= looks[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
+            believed[: len(rows)] = True
+            particles = particles[believed]
+        yield frame, tracks, particles

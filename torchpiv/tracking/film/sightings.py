@@ -1,0 +1,56 @@
+"""What one frame shows of the tracks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Pairs, Tracks
+from torchpiv.tracking.smoothing.layout import indexed
+
+
+class Sightings(NamedTuple):
+    """N particles as they were reconstructed, within the volume and around it.
+
+    Attributes:
+        numbers: (N,) their tracks.
+        positions: (N, 3) in world units.
+        intensities: (N,) in image counts.
+        sizes: (N,) in pixels.
+        vouched: (N,) whether the frame's images alone make each credible.
+    """
+
+    numbers: Tensor
+    positions: Tensor
+    intensities: Tensor
+    sizes: Tensor
+    vouched: Tensor
+
+    def pairs(self, later: Sightings) -> Pairs:
+        """The steps of the tracks that are seen here and in a `later` frame."""
+        return Pairs.between(self.positions, later.positions, *common(self.numbers, later.numbers))
+
+    def mirrored(self, other: Sightings) -> Sightings:
+        """Where the tracks that an `other` frame shares with this one would be, as long after it as that is before."""
+        own, theirs = common(self.numbers, other.numbers)
+        shared = Sightings(*(column[own] for column in self))
+        return shared._replace(positions=2 * shared.positions - other.positions[theirs])
+
+
+def common(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices into `first` (N,), ascending, and into `second` (M,) of the track numbers that both hold."""
+    numbers, own = indexed(torch.cat([first, second]))
+    places = torch.full_like(numbers, -1).scatter_(0, own[len(first) :], torch.arange(len(second), device=own.device))
+    places = places.index_select(0, own[: len(first)])
+    index = (places >= 0).nonzero()[:, 0]
+    return index, places[index]
+
+
+def gathered(frames: Mapping[int, Sightings]) -> Tracks:
+    """The rows of all `frames`, in their order."""
+    rows = (Tracks(numbers, torch.full_like(numbers, frame), positions, intensities=intensities)
+            for frame, (numbers, positions, intensities, _, _) in frames.items())  # fmt: skip
+    return Tracks.joined(list(rows))

@@ -1,0 +1,1 @@
+"""Positions along tracks to velocities and accelerations."""

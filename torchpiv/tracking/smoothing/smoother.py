@@ -1,0 +1,66 @@
+"""Measured tracks to smooth ones, with velocities, accelerations and their uncertainty."""
+
+import torch
+from torch import Tensor
+
+from torchpiv.core import Tracks
+from torchpiv.errors import InputError, require_positive
+from torchpiv.tracking.smoothing.borrowing import borrowed
+from torchpiv.tracking.smoothing.layout import Layout
+from torchpiv.tracking.smoothing.motion import Motion
+from torchpiv.tracking.smoothing.splines import Fit, fit_splines
+
+ROUNDS = 12  # of learning, from a rough guess
+_PASSES = 2  # of adapting to each track
+
+
+def smooth_tracks(
+    tracks: Tracks, dt: float = 1.0, noise: Tensor | float | None = None, jerk: Tensor | float | None = None
+) -> Tracks:
+    """The most probable paths through the measured positions, in order of track and frame, with gaps filled.
+
+    By default the noise and each track's strength of smoothing are estimated, and tracks borrow from their
+    neighbours; gradients in the positions then treat all that as fixed. Given both `noise` and `jerk`, each track is
+    smoothed alone, and the gradients in those and in the positions are exact.
+
+    Args:
+        tracks: Their positions are used; and their intensities, if they have any, to weigh them.
+        dt: Seconds between two frames.
+        noise: The standard deviation of a measured coordinate in world units: one value, or (3,).
+        jerk: That of a component of the acceleration's rate of change, in world units a second cubed.
+    """
+    require_positive(dt=dt)
+    if (noise is None) != (jerk is None):
+        raise InputError("give both noise and jerk, or neither to have them estimated")
+    layout = Layout.of(tracks)
+    if (layout.sums(layout.intensities > 0) == 0).any() or (layout.intensities < 0).any():
+        raise InputError("intensities must not be negative, and each track needs one above 0; leave them out otherwise")
+    motion = Motion.guessed(layout)
+    if noise is None or jerk is None:
+        fit = smoothed(layout, motion.learned(layout, ROUNDS))
+    else:
+        noise, jerk = (torch.as_tensor(x, dtype=torch.float64, device=layout.frames.device) for x in (noise, jerk))
+        if noise.numel() not in (1, 3) or jerk.numel() != 1 or not ((noise > 0).all() and jerk > 0):
+            raise InputError("noise must be one or three numbers above 0, and jerk one")
+        vague = Motion(motion.noise, 1.0, 1.0, motion.speed, falloff=0.0).problem(layout)
+        vague.trust[:, 0, 1] = vague.trust[:, 1, 1]
+        fit = fit_splines(vague._replace(noise=noise.square().expand(3), jerks=vague.jerks * (jerk * dt**3) ** 2))
+    return as_tracks(layout, fit, dt, tracks.intensities is not None)
+
+
+def smoothed(layout: Layout, motion: Motion, frames: range | None = None) -> Fit:
+    """The fit under `motion`, with each track's own strength. Only the ends within `frames` borrow."""
+    if not len(layout.numbers):
+        return fit_splines(motion.problem(layout))
+    with torch.no_grad():
+        problem = borrowed(layout, *motion.adapted(layout, _PASSES), frames)
+    return fit_splines(problem)
+
+
+def as_tracks(layout: Layout, fit: Fit, dt: float, bright: bool = True, rows: Tensor | slice = slice(None)) -> Tracks:
+    """Some `rows` of a `fit`, for frames `dt` seconds apart; if `bright`, with their intensities."""
+    units = fit.means.new_tensor([[1], [1 / dt], [1 / dt**2]])
+    means, std = fit.means[rows] * units, fit.variances[rows].clamp_min(1e-300).sqrt() * units
+    intensities = layout.intensities[rows] if bright else None
+    numbers, (positions, velocities, accelerations) = layout.numbers[layout.track[rows]], means.unbind(1)
+    return Tracks(numbers, layout.frames[rows], positions, velocities, accelerations, std, intensities)
