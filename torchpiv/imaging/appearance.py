@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpiv.imaging.ground import local_noise, smooth_background
 from torchpiv.imaging.peaks import find_peaks
 from torchpiv.imaging.tiles import look_up, tile_means, tiles
+from torchpiv.neighbors.cells import stable_order
 
 WIDTH_RANGE = (0.35, 6.0)  # pixels
 _TILE = 16  # pixels
@@ -40,26 +41,31 @@ def spikes(image: Tensor) -> tuple[Tensor, Tensor]:
     return at[alone], ((across + down) / 2)[alone]
 
 
-def despiked(image: Tensor) -> tuple[Tensor, Tensor]:
-    """`image` (rows, columns) with its hot pixels filled in, and their flat indices."""
+def despiked(image: Tensor, known: tuple[float, float] | None = None) -> tuple[Tensor, Tensor]:
+    """`image` (rows, columns) with its hot pixels filled in, and their flat indices.
+
+    The blobs' height and least width are estimated unless they are `known`.
+    """
     at, fill = spikes(image)
     if not len(at):
         return image, at
     mended = image.flatten().scatter(0, at, fill).view_as(image)
-    ground, noise = smooth_background(mended)
-    rest = (mended - ground).nan_to_num()
-    scale = typical_peak(rest, noise)
-    if scale is None:  # the spikes are all that there is
-        return image, at[:0]
-    if min(blob_width(rest, noise, scale, axis) for axis in (0, 1)) > _RESOLVED:
+    if known is None:
+        ground, noise = smooth_background(mended)
+        rest = (mended - ground).nan_to_num()
+        scale = typical_peak(rest, noise)
+        if scale is None:  # the spikes are all that there is
+            return image, at[:0]
+        known = scale, min(blob_width(rest, noise, scale, axis) for axis in (0, 1))
+    if known[1] > _RESOLVED:
         return mended, at
-    hot = image.flatten()[at] - fill > _GLARING * scale
+    hot = image.flatten()[at] - fill > _GLARING * known[0]
     return image.flatten().scatter(0, at[hot], fill[hot]).view_as(image), at[hot]
 
 
 def _weighted_median(values: Tensor, exempt: int, power: float = 1.0) -> Tensor:
     """Of `values`, each weighted by a `power` of itself. The `exempt` largest, perhaps glints, weigh as the next."""
-    values = values.sort().values
+    values = values.index_select(0, stable_order(values)) if values.dtype == torch.float32 else values.sort().values
     total = values.clamp_max(values[-1 - exempt]).double().pow(power).cumsum(0)
     return values[torch.searchsorted(total, total[-1] / 2)]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -104,16 +105,25 @@ class Exposure:
         return float(self.scales.log().mean().exp())
 
 
+class Appearance(NamedTuple):
+    """What another frame showed of one camera's particles: their height in counts, their widths, and if they are dark."""
+
+    scale: float
+    widths: Sequence[float]
+    dark: bool
+
+
 def prepare(
     images: Sequence[Tensor],
     settings: ImageSettings | None = None,
     static: Sequence[Tensor | None] | None = None,
     names: Sequence[str] | None = None,
+    known: Sequence[Appearance] | None = None,
 ) -> Exposure:
     """Estimate background, noise, brightness and blob width of each camera's image (rows, columns).
 
     `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored. `names`
-    say in an error where the images came from.
+    say in an error where the images came from. What is `known` from the frame before saves half of the work.
     """
     settings = settings or ImageSettings()
     images = [as_float(image).float() for image in images]
@@ -130,10 +140,11 @@ def prepare(
         raw = raw.nan_to_num(math.nan, math.nan, math.nan)
         fixed = static[k] if static else None
         image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
-        dark = is_dark(image) if settings.dark is None else settings.dark
+        like = known[k] if known else None
+        dark = like.dark if like else is_dark(image) if settings.dark is None else settings.dark
         sign = -1 if dark else 1
         raw, image = (-raw, -image) if dark else (raw, image)
-        image, hot = despiked(image)
+        image, hot = despiked(image, (like.scale, min(like.widths)) if like else None)
         background, noise = smooth_background(image)
         level = sign * float(background.mean()) if settings.background is None else settings.background
         image = image - (background if settings.background is None else sign * settings.background)
@@ -146,7 +157,7 @@ def prepare(
                 "stands out from its background; "
                 "check the file, or leave this camera or frame out"
             )
-        widths = [settings.blob_width or blob_width(clean, noise, scale, axis) for axis in (1, 0)]
+        widths = like.widths if like else [settings.blob_width or blob_width(clean, noise, scale, a) for a in (1, 0)]
         scale = settings.intensity_scale or scale
         level = level if fixed is None else sign * float((raw - image).nanmean())
         if len(hot) or fixed is not None:  # neither hot pixels nor masked glare say where the sensor clips

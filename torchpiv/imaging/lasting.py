@@ -15,6 +15,7 @@ from torchpiv.imaging.tiles import tile_means
 
 _NEGLIGIBLE = 0.01  # of a typical particle: the least that counts as noise
 _DIM = 0.15  # of a typical particle: the least that is worth saving from the background
+_LINE = 0.3  # of a typical particle: the least of a long structure that is taken for background
 _MOSTLY = 0.5  # if this share of what moves never leaves its place, spots that seem to rest are slower particles
 _COINCIDENT = 0.001  # of the moving light's energy: so much is where particles happen to be in every frame
 _PATTERN = 0.25  # the share of the noise's variance that must last for the sensor's pattern to be taken out
@@ -58,8 +59,12 @@ def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor 
         scale = max(scale, typical_peak(body - wide, noise) or 0)
         suspect |= dilated(soft - wide > max(3 * least, 2 * grain), 2)
         wide = wide.minimum(smoothed(_envelope(soft, 2 * radius, noise), radius / 2))
-    broad, long = wide, lines(soft, max(2.5, 1.5 * width))
-    wide = torch.where(dilated(long > wide + 0.3 * scale, 2), body.minimum(1.2 * long + least).maximum(wide), wide)
+    broad = wide
+    if (soft > wide + _LINE * scale).any():  # or no line can be that bright, and the search is slow
+        long = lines(soft, max(2.5, 1.5 * width))
+        wide = torch.where(
+            dilated(long > wide + _LINE * scale, 2), body.minimum(1.2 * long + least).maximum(wide), wide
+        )
     static = torch.where(suspect, wide.minimum(soft.maximum(body) + least) + floor - body, floor)
 
     clear, passing = max(6 * noise, 0.1 * scale), (ordered[len(ordered) // 2 + 1] - ordered[0]).square().sum()

@@ -14,6 +14,7 @@ from torchpiv.core.checks import Device
 from torchpiv.errors import InputError, QualityWarning
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
+from torchpiv.imaging.exposure import Appearance
 from torchpiv.io import Experiment
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.settings import Settings
@@ -171,17 +172,21 @@ class Recording:
         self.marks[frame] = f"{stamp} {provenance.of_pixels(images)}"
         return images
 
-    def _prepare(self, frame: int) -> Exposure:
-        if frame not in self._prepared:
-            images = [image.to(self.device) for image in self._held.pop(frame, None) or self._read(frame)]
+    def _prepare(self, frame: int, known: Sequence[Appearance] | None = None) -> Exposure:
+        if frame not in self._prepared or known:  # no result may depend on what happens to be at hand
+            kept = self._prepared.get(frame)
+            images = [
+                image.to(self.device)
+                for image in (kept and kept.recorded) or self._held.pop(frame, None) or self._read(frame)
+            ]
             names = [str(self.experiment.file(k, frame)) for k in range(len(images))]
-            self._prepared[frame] = prepare(images, self.settings.images, self.static, names)
+            self._prepared[frame] = prepare(images, self.settings.images, self.static, names, known)
             self.callback(Event("images", 1, 1, {"frame": frame}))
         return self._prepared[frame]
 
-    def start(self, frame: int, exposure: Exposure | None = None) -> Loop:
-        """A frame's reconstruction, before its first round. Its `exposure` is prepared unless it is given."""
-        exposure = exposure or self._prepare(frame)
+    def start(self, frame: int, exposure: Exposure | None = None, known: Sequence[Appearance] | None = None) -> Loop:
+        """A frame's reconstruction, before its first round. Unless its `exposure` is given, that is prepared."""
+        exposure = exposure or self._prepare(frame, known)
         self._prepared.pop(frame, None)
         return self.settings.particles.start(self.rig, exposure, None, self.callback)
 

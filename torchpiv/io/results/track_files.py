@@ -2,8 +2,6 @@
 
 import io
 import re
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +18,7 @@ from torchpiv.io.tables import read_table
 STATES = "x", "y", "z", "u", "v", "w", "ax", "ay", "az"
 COLUMNS = "track", *STATES, *(f"{name}_std" for name in STATES), "intensity"
 _DIGITS = 15, *[10] * 3, *[7] * 3, *[6] * 3, *[3] * 9, 5
-_HEADER = ",".join(COLUMNS)
+_HEADER = (",".join(COLUMNS) + "\n").encode()
 
 
 def as_table(tracks: Tracks) -> Tensor:
@@ -62,7 +60,7 @@ def read_tracks(path: Path | str, frames: slice = slice(None)) -> Tracks:
 def read_frame(path: Path, frame: int) -> Tracks:
     """The table at `path`, as the rows of `frame`."""
     try:
-        return _tracks(_untouched(_lines(path)), frame)
+        return _tracks(_parsed(_read(path)), frame)
     except ValueError:  # another program has saved it
         table = read_table(path)
     names = [name.lower() for name in table.names]
@@ -75,20 +73,27 @@ def read_frame(path: Path, frame: int) -> Tracks:
     return _tracks(values, frame)
 
 
-def _lines(path: Path) -> list[bytes]:
+def _read(path: Path) -> bytes:
     try:
-        return path.read_bytes().splitlines(keepends=True)
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
 
 
-def _untouched(lines: Sequence[bytes]) -> np.ndarray:
-    """The values of `lines` that are as `write_tracks` left them; a `ValueError` otherwise."""
-    if not lines or lines[0] != f"{_HEADER}\n".encode() or not lines[-1].endswith(b"\n"):
+def _is_own(text: bytes) -> bool:
+    return text.startswith(_HEADER) and text.endswith(b"\n")
+
+
+def _parsed(text: bytes) -> np.ndarray:
+    """The values of a table that is as `write_tracks` left it; a `ValueError` otherwise."""
+    if not _is_own(text):
         raise ValueError
-    with warnings.catch_warnings(action="ignore"):  # of a table without rows
-        values = np.loadtxt(io.BytesIO(b"".join(lines[1:])), delimiter=",", ndmin=2, comments=None)
-    return values.reshape(len(lines) - 1, len(COLUMNS))
+    if text == _HEADER:
+        return np.zeros((0, len(COLUMNS)))
+    values = np.loadtxt(io.BytesIO(text), delimiter=",", skiprows=1, ndmin=2, comments=None)
+    if values.shape[1] != len(COLUMNS) or not np.isfinite(values.sum()):
+        raise ValueError
+    return values
 
 
 def _tracks(values: np.ndarray, frame: int) -> Tracks:
@@ -102,24 +107,27 @@ class TrackTable:
     """A table that a run wrote, of which only the track `numbers` (N,) are read at first."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._lines = path, _lines(path)
-        try:
-            _untouched(self._lines[:1])
-            numbers = [int(line[: line.index(b",")]) for line in self._lines[1:]]
-        except ValueError as error:
-            raise InputError(f"{path}: has been changed; delete it, and run again to have it made anew") from error
-        self.numbers = torch.from_numpy(np.array(numbers, np.int64))
+        self.path, self._text = path, _read(path)
+        text = np.frombuffer(self._text + b"\n" * _DIGITS[0], np.uint8)
+        self._starts = np.flatnonzero(text[: len(self._text)] == ord("\n")) + 1  # of each row, and the end
+        numbers, self._commas = np.zeros_like(self._starts[1:]), self._starts[:-1].copy()
+        while (going := (digits := text[self._commas] - np.uint8(ord("0"))) < 10).any():
+            numbers, self._commas = np.where(going, 10 * numbers + digits, numbers), self._commas + going
+        if not (_is_own(self._text) and (text[self._commas] == ord(",")).all()):
+            raise InputError(f"{path}: has been changed; delete it, and run again to have it made anew")
+        self.numbers = torch.from_numpy(numbers)
 
     def rows(self, chosen: Tensor) -> Tracks:
         """Those with the indices `chosen`."""
-        return _tracks(_untouched([self._lines[0], *(self._lines[1 + row] for row in chosen.tolist())]), 0)
+        spans = zip(self._starts[chosen.numpy()].tolist(), self._starts[chosen.numpy() + 1].tolist(), strict=True)
+        return _tracks(_parsed(_HEADER + b"".join(self._text[start:stop] for start, stop in spans)), 0)
 
     def renumber(self, numbers: Tensor) -> None:
         """Give the rows new `numbers` (N,), in the file too."""
-        changed = (numbers != self.numbers).nonzero()[:, 0]
-        for row, number in zip((changed + 1).tolist(), numbers[changed].tolist(), strict=True):
-            self._lines[row] = b"%d%b" % (number, self._lines[row][self._lines[row].index(b",") :])
-        if len(changed):
+        if not torch.equal(numbers, self.numbers):
+            rows = zip(numbers.tolist(), self._commas.tolist(), self._starts[1:].tolist(), strict=True)
             with atomic(self.path) as partial:
-                partial.write_bytes(b"".join(self._lines))
-        self.numbers = numbers
+                partial.write_bytes(
+                    _HEADER + b"".join(b"%d%b" % (n, self._text[start:stop]) for n, start, stop in rows)
+                )
+            vars(self).update(vars(TrackTable(self.path)))

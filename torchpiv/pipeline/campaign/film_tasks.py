@@ -10,6 +10,7 @@ import torch
 
 from torchpiv.core import Event
 from torchpiv.errors import InputError, collecting
+from torchpiv.imaging.exposure import Appearance
 from torchpiv.io import write_particles, write_tracks
 from torchpiv.io.results.track_files import read_frame
 from torchpiv.pipeline.campaign import provenance
@@ -100,17 +101,22 @@ class _Frames:
 
     def __call__(self, frame: int, work: Callable[[Revisable], Reconstruction]) -> bool:
         at, recording, warnings = self.position(frame), self.recording, list[str]()
+        known = self.notes.get(frame - 1, {}).get("known")
+        known = known and [Appearance(*own) for own in known]
         note = self.notes[frame] = {"stamp": provenance.stamp(recording.experiment, at)}
         with collecting(warnings):
             try:
-                loop = recording.start(at)
+                loop = recording.start(at, known=known)
             except InputError as error:
                 note["failure"] = str(error)
                 return False
             assert isinstance(loop, Revisable)
             found = work(loop)
         note |= {"figures": figures_of(found), "pixels": float(found.exposure.pixels.double().mean())}
-        note |= {"mark": recording.marks.pop(at), "warnings": warnings}
+        note |= {"mark": recording.marks[at], "warnings": warnings}
+        if len(found.particles):
+            exposure = found.exposure
+            note["known"] = list(zip(exposure.scales.tolist(), exposure.widths.tolist(), exposure.dark, strict=True))
         self.pictured = found if frame == self.wanted else self.pictured
         recording.callback(Event("linking", 1, 1, {"frame": at, "particles": len(found.particles)}))
         return True

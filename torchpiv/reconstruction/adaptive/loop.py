@@ -43,8 +43,10 @@ _WORST_IN_ROUNDS, _WORST_IN_RESULT = 0.6, 0.2
 _SKIRTLESS = 0.002  # an unexplained share that leaves no room for skirts
 _MOSTLY_FOUND = 0.5  # the level from which missing particles no longer pass for background
 _SETTLING = 8  # rounds, after which skirts and background hardly change
-_UNSETTLED = 0.45
-_UNAIDED, _FOLLOWED, _COMPLETE = 7, 4, 1.03
+_UNSETTLED = 0.45  # the share of ghosts in a crowded frame's first rounds
+_UNAIDED, _CARRIED = 7, 4  # rounds of an overcrowded frame in a film, without and with tracks to start from
+_COMPLETE = 1.03  # a round that adds less to a frame's tracks leaves little for another
+_PLACING = 0.6  # of a round's steps, for tracks that only need to find their blobs
 _REFITS_EARLY, _REFITS_LATE, _REFITS_ALIKE = 2, 4, 3  # rounds between their refits, each several passes over the images
 
 
@@ -99,7 +101,7 @@ class AdaptiveLoop(Loop):
         self.energy.decoy_shifts = decoy_shifts(rig, self.width)
         self.proposer = Proposer(exposure, rig, settings.tolerance)
         self.frame = torch.linalg.cholesky(rig.metric / len(rig))  # from positions to lengths in pixels
-        self.left_before = 1.0  # the unexplained share of the frame that the tracks came from
+        self._left_before: float | None = None  # the unexplained share of the frame that tracks were carried from
         self._hold(self.decoys)
 
     @property
@@ -161,9 +163,10 @@ class AdaptiveLoop(Loop):
         while not (self.converged or self.stopping.stalled or self.exhausted):
             before = len(self.particles)
             self.run(1)
-            if self.overcrowded and self.rounds >= (_FOLLOWED if self.state.head_start else _UNAIDED):
-                break
-            if self.state.head_start and not self.overcrowded and len(self.particles) < _COMPLETE * before + 2:
+            if self.overcrowded:
+                if self.rounds >= (_CARRIED if self._carried else _UNAIDED):
+                    break
+            elif self._carried and len(self.particles) < _COMPLETE * before + 2:
                 break
 
     def propose(self) -> Cloud:
@@ -176,16 +179,17 @@ class AdaptiveLoop(Loop):
         thresholds, self.proposed = self.thresholds, int((~new.decoy).sum())
         cloud, prior = self._with(new)
         sparsity = thresholds.sparsity(self.exposure.crowded * self.state.misshapen)
-        cloud = refine(self.energy, cloud, self.settings.steps, sparsity, prior)
+        placing = self._proven and not self.rounds  # the round that follows does the rest
+        cloud = refine(self.energy, cloud, math.ceil(self.settings.steps * _PLACING**placing), sparsity, prior)
         cloud = cloud[self.region.box.grown(self.rig.voxel).contains(cloud.positions)]
-        cloud = self._merged(cloud[cloud.intensities > thresholds.starved])
+        cloud = cloud if placing else self._merged(cloud[cloud.intensities > thresholds.starved])
         cloud = cloud[cloud.intensities > self._cut]
-        if len(cloud):
+        if len(cloud) and not placing:
             cloud = self._learn(cloud)
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
         if len(cloud) and self._surroundings_due(thresholds.level):
-            self._refit_surroundings(cloud, min(self.unexplained, self.left_before) > _SKIRTLESS)
+            self._refit_surroundings(cloud, self.unexplained > _SKIRTLESS and not self._proven)
         self._conclude(thresholds.level, grown)
 
     def consider(self, offered: Cloud, doubted: Tensor) -> None:
@@ -250,7 +254,7 @@ class AdaptiveLoop(Loop):
             beside = nearest(decoys.positions, tracks.positions, 1)[0][:, 0]
             decoys = decoys.changed(positions=decoys.positions + steps[beside])
         level = Thresholds.of(other.stopping.left, other.state.ceiling, self.width).level
-        self.left_before = other.stopping.left
+        self._left_before = other.stopping.left
         self._foresee(
             predicted.joined(decoys), predicted[guessed], other, replace(other.state.inherited(), ceiling=level)
         )
@@ -265,7 +269,7 @@ class AdaptiveLoop(Loop):
             self.stopping.converged = False  # only a search of the residuals can tell
         else:
             self._adopt(own.cloud, own, own.state, own.stopping)
-            self.energy.held_skirts = None
+            self.energy.held_skirts = self._left_before = None
             self.measure()
 
     def _adopt(self, cloud: Cloud, optics: Checkpoint, state: State, stopping: Stopping) -> None:
@@ -279,6 +283,15 @@ class AdaptiveLoop(Loop):
     @property
     def _cut(self) -> float:
         return self.settings.min_intensity or self.thresholds.cut(self.exposure)
+
+    @property
+    def _carried(self) -> bool:
+        return self._left_before is not None
+
+    @property
+    def _proven(self) -> bool:
+        """Whether the optics have just explained another frame, so that they need no refit."""
+        return self._left_before is not None and self._left_before < _SKIRTLESS
 
     @property
     def _stuck(self) -> bool:
@@ -304,7 +317,8 @@ class AdaptiveLoop(Loop):
 
     def _merged(self, cloud: Cloud) -> Cloud:
         state = self.state
-        reach = self.thresholds.twins(state.misshapen)
+        # A carried frame's newcomers are poorly placed at any level, and a twin that stays would be carried on.
+        reach = self.thresholds._replace(level=1.0 if self._carried else self.thresholds.level).twins(state.misshapen)
         if self.varied:  # once streaks are merged they no longer show, so their length is remembered
             found = streak_length(cloud[~cloud.decoy], self.frame, self.width)
             state.streak = max(state.streak, found * (found > reach))
@@ -313,6 +327,8 @@ class AdaptiveLoop(Loop):
     def _learn(self, cloud: Cloud) -> Cloud:
         """Refit the blob model and the priors to the `cloud`, and return those of it that the views support."""
         state, mature = self.state, self.state.mature(self.rounds)
+        if self._proven and not self.varied:
+            return cloud[supported(cloud, consult_views(self.energy, cloud, slants=False), state.spare)]
         views = consult_views(self.energy, cloud, slants=mature and self.lens is not None)
         murk = self.whitening.murk(views.spots.pixels)
         keep = supported(cloud, views, state.spare, state.variety.gain * self.varied)
@@ -330,13 +346,15 @@ class AdaptiveLoop(Loop):
     def _unsettled(self, decoy: Tensor) -> float:
         """The share of ghosts; or, as carried tracks hold few however much is missing, the share of new candidates."""
         chance = chance_of(decoy, self.state.stride)
-        if self.left_before == 1:
+        if not self._carried:
             return chance
         return max(chance, min(self.proposed / len(decoy), _UNSETTLED)) if self.rounds else math.inf
 
     def _surroundings_due(self, level: float) -> bool:
         if self.varied:
             return self.rounds % (_REFITS_EARLY if self.rounds < _SETTLING else _REFITS_LATE) == 0
+        if self._carried and self.rounds < 2:  # there may be no third round
+            return level < _MOSTLY_FOUND and not self.rounds and not self._proven
         return (level < _MOSTLY_FOUND or self._stuck) and self.rounds % _REFITS_ALIKE == 1
 
     def _refit_surroundings(self, cloud: Cloud, skirts: bool) -> None:

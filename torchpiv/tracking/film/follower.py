@@ -25,6 +25,7 @@ MEMORY = 5  # frames that a prediction is made from
 _HIDDEN = 2  # frames in a row that a track may go unseen
 _ESTABLISHED = 3  # sightings from which a track is predicted without its neighbours, and may be hidden
 _AGILE = 4.0  # times the typical track's variances: a prediction must also serve the lively ones
+_BLURRED = 0.1  # voxels of doubt in any prediction, as overlapping blobs misplace a particle however clean the images
 _LOST = 0.5  # the share of the last frame's links below which the frames are paired afresh
 _CHANGED = 1.3  # the factor on the number of links that calls for a new prior
 _RENEWED = 16  # frames after which one is due anyway
@@ -83,7 +84,9 @@ class Follower:
         loop.settle()
         origins, found = front.cloud.positions, loop.particles.positions
         if before and front.prior is not None:
-            partners = link_by_neighbours(link(expected, variances, found), origins, seen, found, front.prior)
+            partners = link_by_neighbours(
+                link(expected, variances + (_BLURRED * loop.rig.voxel) ** 2, found), origins, seen, found, front.prior
+            )
         if (partners >= 0).sum() < max(_LOST * before, MIN_PAIRS):
             matcher, index = self.pairing.matcher(None, ignore), seen.nonzero()[:, 0]
             pairs = matcher.match(origins[index], found)

@@ -38,7 +38,7 @@ def finished(
     usual = torch.stack([whole.sums(whole.intensities), whole.sums(sizes)], 1) / counts[:, None]
     for frame in (frame for frame in frames if frame in window):
         rows, alone = (layout.frames == frame).nonzero()[:, 0], singles[whole.frames[singles] == frame]
-        rows = rows[volume.contains(fit.means[rows, 0])]
+        rows = rows[volume.contains(fit.means[:, 0].index_select(0, rows))]
         alone = alone[volume.contains(whole.positions[alone])]
         tracks, every = as_tracks(layout, fit, dt, True, rows), torch.cat([layout.rows[rows], alone])
         looks = torch.stack([whole.intensities[every], sizes[every]], 1)

@@ -14,6 +14,7 @@ from torchpiv.tracking.smoothing.splines import Fit, Problem, fit_splines
 _WITNESSES = 12_000  # rows that the figures are learned from
 _INTERMITTENT = 3.0  # degrees of freedom of the tracks' liveliness: in turbulence a few are far livelier than most
 _OUTLYING = 6.0  # the same for the noise of single positions, some of which belong to overlapping blobs
+UNSURE = (_OUTLYING + 5) / (_OUTLYING + 3)  # by how much such noise raises the variances that a Gaussian fit states
 _HELD = 4.0  # measurements that the last figure counts for, so that it stays where the tracks say nothing
 _FELT = 0.01  # of the noise's variance: an acceleration that shows within a few frames
 _VAGUE = 100.0  # times the velocities' variance: a prior that biases nothing

@@ -7,7 +7,7 @@ from torchpiv.core import Tracks
 from torchpiv.errors import InputError, require_positive
 from torchpiv.tracking.smoothing.borrowing import borrowed
 from torchpiv.tracking.smoothing.layout import Layout
-from torchpiv.tracking.smoothing.motion import Motion
+from torchpiv.tracking.smoothing.motion import UNSURE, Motion
 from torchpiv.tracking.smoothing.splines import Fit, fit_splines
 
 ROUNDS = 12  # of learning, from a rough guess
@@ -54,13 +54,16 @@ def smoothed(layout: Layout, motion: Motion, frames: range | None = None) -> Fit
         return fit_splines(motion.problem(layout))
     with torch.no_grad():
         problem = borrowed(layout, *motion.adapted(layout, _PASSES), frames)
-    return fit_splines(problem)
+    fit = fit_splines(problem)
+    return fit._replace(variances=fit.variances * UNSURE)
 
 
-def as_tracks(layout: Layout, fit: Fit, dt: float, bright: bool = True, rows: Tensor | slice = slice(None)) -> Tracks:
-    """Some `rows` of a `fit`, for frames `dt` seconds apart; if `bright`, with their intensities."""
-    units = fit.means.new_tensor([[1], [1 / dt], [1 / dt**2]])
-    means, std = fit.means[rows] * units, fit.variances[rows].clamp_min(1e-300).sqrt() * units
-    intensities = layout.intensities[rows] if bright else None
-    numbers, (positions, velocities, accelerations) = layout.numbers[layout.track[rows]], means.unbind(1)
-    return Tracks(numbers, layout.frames[rows], positions, velocities, accelerations, std, intensities)
+def as_tracks(layout: Layout, fit: Fit, dt: float, bright: bool = True, rows: Tensor | None = None) -> Tracks:
+    """All or some `rows` of a `fit`, for frames `dt` seconds apart; if `bright`, with their intensities."""
+    columns = fit.means, fit.variances, layout.track, layout.frames, layout.intensities
+    means, variances, track, frames, intensities = (c if rows is None else c.index_select(0, rows) for c in columns)
+    units = means.new_tensor([[1], [1 / dt], [1 / dt**2]])
+    (positions, velocities, accelerations), std = (means * units).unbind(1), variances.clamp_min(1e-300).sqrt() * units
+    return Tracks(
+        layout.numbers[track], frames, positions, velocities, accelerations, std, intensities if bright else None
+    )
