@@ -9,7 +9,7 @@ import torch
 from helpers import tensor
 from scipy.spatial import KDTree
 
-from torchpiv import Particles, load_experiment, read_flow, read_particles, run, run_flow
+from torchpiv import Particles, load_experiment, read_flow, read_particles, read_tracks, run, run_flow
 from torchpiv.core.events import ignore
 from torchpiv.core.field import interpolate
 from torchpiv.imaging import prepare
@@ -49,15 +49,17 @@ def test_myptv_recording(real, tmp_path):
     frames = [table[table[:, -1] == frame] for frame in range(7)]
     misses = [KDTree(particles(tmp_path, f).positions).query(rows[:, 1:4])[0] for f, rows in enumerate(frames)]
     found = (np.concatenate(misses) < 0.5).mean()
-    ours, theirs = [], []
+    ours, theirs, links, tracks = [], [], [], read_tracks(tmp_path)
     for frame in range(6):
         _, a, b = np.intersect1d(frames[frame][:, 0], frames[frame + 1][:, 0], return_indices=True)
         start, end = frames[frame][a, 1:4], frames[frame + 1][b, 1:4]
         ours.append(read_flow(tmp_path / f"flow_{frame:04d}.nc").at(tensor((start + end) / 2)))
         theirs.append(end - start)
+        (d, i), (e, j) = (KDTree(tracks.at(frame + k).positions).query(at) for k, at in enumerate((start, end)))
+        links += list((tracks.at(frame).numbers[i] == tracks.at(frame + 1).numbers[j]).numpy() & (d < 0.5) & (e < 0.5))
     correlations = np.corrcoef(np.concatenate(ours).T, np.concatenate(theirs).T).diagonal(3)
-    print(f"found {found:.1%}; correlations {correlations.round(2)}")
-    assert found >= 0.98 and correlations.min() > 0.7
+    print(f"found {found:.1%}; links {np.mean(links):.1%} of {len(links)}; correlations {correlations.round(2)}")
+    assert found >= 0.98 and np.mean(links) >= 0.95 and correlations.min() > 0.7
 
 
 def test_convection_tracers(real, tmp_path):

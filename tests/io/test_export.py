@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import pyvista
@@ -5,7 +7,7 @@ from flowtracks.io import trajectories_ptvis
 from helpers import replace_in, tensor
 from scipy.io import loadmat
 
-from torchpiv import InputError, Volume, load_experiment, run
+from torchpiv import InputError, Volume, load_experiment, read_tracks, run
 from torchpiv.io import export
 from torchpiv.synthetic import make_scene
 
@@ -70,12 +72,48 @@ def test_matlab(results):
 
 
 @pytest.mark.slow
-def test_flowtracks(results):
-    folder, _ = results
+@pytest.mark.parametrize("linked", ["tracks", "pairs"])
+def test_flowtracks(results, tmp_path, linked):
+    folder = shutil.copytree(results[0], tmp_path / "out")
+    for path in folder.glob("pairs_*" if linked == "tracks" else "tracks_*"):
+        path.unlink()
     export(folder, "flowtracks")
     tracks = trajectories_ptvis(str(folder / "flowtracks/ptv_is.%d"), frate=1 / DT, traj_min_len=3)
     assert len(tracks) > 100 and all(len(track) == 3 for track in tracks)
     assert_shift(np.concatenate([track.velocity()[:-1] for track in tracks]), 1e-3)  # flowtracks uses metres
+
+
+@pytest.mark.slow
+def test_tracks_in_every_format(results, tmp_path):
+    folder, mm = results
+    tracks, last = read_tracks(folder), read_tracks(folder).at(2)
+    for name in ("paraview", "tecplot", "matlab"):
+        export(folder, name, tmp_path / name)
+    series = pyvista.get_reader(tmp_path / "paraview/tracks.pvd")
+    series.set_active_time_value(2 * DT)
+    lines = series.read()[0]
+    assert lines.n_lines == len(tracks[tracks.lengths() > 1].numbers.unique())
+    steps = [np.diff(line.points, axis=0) for line in lines.cell]
+    assert_shift(np.concatenate(steps) / DT, mm)
+    assert_shift(lines["velocity"], mm)
+    zones = pyvista.read(tmp_path / "tecplot/tracks.dat")
+    assert len(zones) == 3
+    np.testing.assert_allclose(zones[2].points, last.positions, rtol=1e-6)
+    data = loadmat(tmp_path / "matlab/tracks_0002.mat", squeeze_me=True)
+    assert data["time"] == 2 * DT and np.array_equal(data["track"], last.numbers)
+    assert np.array_equal(data["ay"], last.accelerations[:, 1])
+
+
+@pytest.mark.slow
+def test_davis(results):
+    lvpyio = pytest.importorskip("lvpyio")
+    export(results[0], "davis")
+    (path,) = export(results[0], "davis", overwrite=True)
+    found, tracks = lvpyio.read_particles(str(path)), read_tracks(results[0])
+    assert found.times().tolist() == [0, DT, 2 * DT]
+    assert found.track_count == len(tracks[tracks.lengths() > 1].numbers.unique())
+    steps = [np.diff([own.particles[axis] for axis in "xyz"]).T for own in found.tracks()]
+    assert_shift(np.concatenate(steps) / DT, 1.0)
 
 
 def test_vtk_keeps_each_value_at_its_node(tmp_path):

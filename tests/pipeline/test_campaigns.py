@@ -63,8 +63,10 @@ def assert_identical(folder, expected):
         assert (folder / path.name).read_bytes() == path.read_bytes(), path.name
     for path in expected.glob("*.nc"):
         assert torch.equal(read_flow(folder / path.name).velocity, read_flow(path).velocity), path.name
-    assert all(summary_of(folder)[key] == summary_of(expected)[key] for key in ("frames", "pairs", "failures"))
-    assert (folder / "report.html").read_text("utf-8").count("<section") == 4
+    assert all(
+        summary_of(folder)[key] == summary_of(expected)[key] for key in ("frames", "pairs", "tracks", "failures")
+    )
+    assert (folder / "report.html").read_text("utf-8").count("<section") == 5 + len(summary_of(folder)["pairs"])
 
 
 def assert_close(folder, expected):
@@ -87,8 +89,11 @@ def stop_after(count):
     return callback
 
 
-def test_a_frame_is_prepared_once_and_starts_from_the_one_before(film, source, unbroken):
-    events = []
+def test_a_frame_is_prepared_once_and_starts_from_the_one_before(film, source, tmp_path):
+    events, pairwise = [], Settings().updated({"flow": {"tracks": False}})
+    with pytest.raises(Stop):
+        run(load_experiment(source), tmp_path, pairwise, callback=stop_after(2))
+    run(load_experiment(source), tmp_path, pairwise)
     found = list(measure_sequence(load_experiment(source), callback=lambda e: events.append((e.stage, e.scalars))))
     assert sorted(scalars["frame"] for stage, scalars in events if stage == "images") == list(range(FRAMES))
     rounds = [scalars for stage, scalars in events if stage == "particles"]
@@ -96,7 +101,7 @@ def test_a_frame_is_prepared_once_and_starts_from_the_one_before(film, source, u
     assert sum(scalars["candidates"] > 0.5 * len(film.particles[0]) for scalars in rounds) == 2  # frames 0 and 1
     for frame, pair in enumerate(found):
         assert_found(pair.second.particles, film.particles[frame + 1])
-        assert torch.equal(pair.field.velocity, read_flow(unbroken / f"flow_{frame:04d}.nc").velocity)
+        assert torch.equal(pair.field.velocity, read_flow(tmp_path / f"flow_{frame:04d}.nc").velocity)
 
 
 def test_a_cut_in_the_film_is_not_bridged_by_the_pair_before(cli, film, tmp_path):

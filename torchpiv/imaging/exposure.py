@@ -106,7 +106,7 @@ class Exposure:
 
 
 class Appearance(NamedTuple):
-    """What another frame showed of one camera's particles: their height in counts, their widths, and if they are dark."""
+    """What another frame showed of one camera's particles: their height in counts, their widths, and their sign."""
 
     scale: float
     widths: Sequence[float]

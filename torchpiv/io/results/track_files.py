@@ -60,17 +60,22 @@ def read_tracks(path: Path | str, frames: slice = slice(None)) -> Tracks:
 def read_frame(path: Path, frame: int) -> Tracks:
     """The table at `path`, as the rows of `frame`."""
     try:
-        return _tracks(_parsed(_read(path)), frame)
-    except ValueError:  # another program has saved it
-        table = read_table(path)
+        values = _parsed(_read(path))
+    except ValueError:
+        values = _resaved(path)
+    if (values[:, 0] % 1).any() or len(np.unique(values[:, 0])) < len(values):
+        raise InputError(f"{path}: its track numbers must be whole, and each in one row; a spreadsheet may round them")
+    return _tracks(values, frame)
+
+
+def _resaved(path: Path) -> np.ndarray:
+    """The values of a table that another program has saved."""
+    table = read_table(path)
     names = [name.lower() for name in table.names]
     count = next((n for n in (len(COLUMNS), len(COLUMNS) - 1, 1 + len(STATES)) if set(COLUMNS[:n]) <= set(names)), 0)
     if not count or any(names.count(name) > 1 for name in COLUMNS):
         raise InputError(f"{path}: is not a table of tracks, whose columns are track, {', '.join(STATES)}")
-    values = table.numbers(map(names.index, COLUMNS[:count]))
-    if (values[:, 0] % 1).any() or len(np.unique(values[:, 0])) < len(values):
-        raise InputError(f"{path}: its track numbers must be whole, and each in one row; a spreadsheet may round them")
-    return _tracks(values, frame)
+    return table.numbers(map(names.index, COLUMNS[:count]))
 
 
 def _read(path: Path) -> bytes:

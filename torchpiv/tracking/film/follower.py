@@ -15,7 +15,7 @@ from torchpiv.flow.pairing.matching import MIN_PAIRS, predict
 from torchpiv.reconstruction import Reconstruction
 from torchpiv.reconstruction.cloud import Cloud
 from torchpiv.tracking.film.linking import link, link_by_neighbours
-from torchpiv.tracking.film.sightings import Sightings, gathered
+from torchpiv.tracking.film.sightings import CERTAIN, CREDIBLE, Sightings, gathered
 from torchpiv.tracking.protocols import Pairing, Revisable
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.motion import Motion
@@ -26,6 +26,7 @@ _HIDDEN = 2  # frames in a row that a track may go unseen
 _ESTABLISHED = 3  # sightings from which a track is predicted without its neighbours, and may be hidden
 _AGILE = 4.0  # times the typical track's variances: a prediction must also serve the lively ones
 _BLURRED = 0.1  # voxels of doubt in any prediction, as overlapping blobs misplace a particle however clean the images
+_EXPLAINED = 0.01  # an unexplained share, and one of chance matches, that leave no doubt of a frame's particles
 _LOST = 0.5  # the share of the last frame's links below which the frames are paired afresh
 _CHANGED = 1.3  # the factor on the number of links that calls for a new prior
 _RENEWED = 16  # frames after which one is due anyway
@@ -132,6 +133,7 @@ class Follower:
         vouched, chance = loop.credible()
         measured = loop.measured()
         found = loop.report(vouched, chance, measured)
+        vouched = vouched.byte() * (CERTAIN if max(found.unexplained, chance) < _EXPLAINED else CREDIBLE)
         assert measured.sizes is not None
         sightings = Sightings(
             numbers, cloud.positions, measured.intensities * found.exposure.scale, measured.sizes, vouched

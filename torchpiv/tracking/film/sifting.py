@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.core import Particles, Tracks, Volume
-from torchpiv.tracking.film.sightings import Sightings, gathered
+from torchpiv.tracking.film.sightings import CERTAIN, Sightings, gathered
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.motion import Motion
 from torchpiv.tracking.smoothing.smoother import ROUNDS, as_tracks, smoothed
@@ -21,7 +21,7 @@ def finished(
 ) -> Iterator[tuple[int, Tracks, Particles]]:
     """The smoothed tracks within `volume` of each of `frames` that the `window` holds, and all its particles.
 
-    A track is a ghost unless the images vouch for half of its sightings. `motion` is a first guess, and `dt` is in
+    A track is a ghost unless the images vouch for half of its sightings, and for two. `motion` is a first guess, and `dt` is in
     seconds.
     """
     whole = Layout.of(gathered(window))
@@ -31,8 +31,9 @@ def finished(
         return torch.zeros_like(whole.intensities).scatter_(0, whole.rows, values)
 
     counts, sizes = whole.sums(whole.intensities > 0), spread("sizes")
-    credible = 2 * whole.sums(spread("vouched")) >= counts
-    layout, singles = whole.chosen(credible & (counts > 1)), whole.bounds[:-1][credible & (counts == 1)]
+    vouched = spread("vouched")
+    layout = whole.chosen(whole.sums(vouched > 0) >= (counts / 2).clamp_min(2))
+    singles = whole.bounds[:-1][(counts == 1) & (vouched[whole.bounds[:-1]] > 0)]
     motion = (motion or Motion.guessed(layout)).learned(layout, ROUNDS)
     fit = smoothed(layout, motion, range(frames.start - _SWAY, frames.stop + _SWAY))
     usual = torch.stack([whole.sums(whole.intensities), whole.sums(sizes)], 1) / counts[:, None]
@@ -46,6 +47,7 @@ def finished(
         particles = Particles(torch.cat([tracks.positions, whole.positions[alone]]), *looks.float().unbind(1))
         if len(rows) > _MOSTLY * len(particles):
             believed = looks[:, 0] >= looks[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
+            believed &= vouched[every] == CERTAIN
             believed[: len(rows)] = True
             particles = particles[believed]
         yield frame, tracks, particles

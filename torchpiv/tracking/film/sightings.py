@@ -11,6 +11,8 @@ from torch import Tensor
 from torchpiv.core import Pairs, Tracks
 from torchpiv.tracking.smoothing.layout import indexed
 
+CREDIBLE, CERTAIN = 1, 2
+
 
 class Sightings(NamedTuple):
     """N particles as they were reconstructed, within the volume and around it.
@@ -20,7 +22,7 @@ class Sightings(NamedTuple):
         positions: (N, 3) in world units.
         intensities: (N,) in image counts.
         sizes: (N,) in pixels.
-        vouched: (N,) whether the frame's images alone make each credible.
+        vouched: (N,) `CREDIBLE` or `CERTAIN` if the frame's images alone make a particle so, and otherwise 0.
     """
 
     numbers: Tensor

@@ -8,9 +8,10 @@ from torchpiv.errors import InputError, require_positive
 from torchpiv.tracking.smoothing.borrowing import borrowed
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.motion import UNSURE, Motion
-from torchpiv.tracking.smoothing.splines import Fit, fit_splines
+from torchpiv.tracking.smoothing.splines import Fit, Problem, fit_splines
 
 ROUNDS = 12  # of learning, from a rough guess
+_VAGUE = 1e-7  # of a position's weight: a pull towards rest that only keeps the shortest tracks finite
 _PASSES = 2  # of adapting to each track
 
 
@@ -24,7 +25,7 @@ def smooth_tracks(
     smoothed alone, and the gradients in those and in the positions are exact.
 
     Args:
-        tracks: Their positions are used; and their intensities, if they have any, to weigh them.
+        tracks: Their positions are used; and if the noise is estimated, any intensities, to weigh them.
         dt: Seconds between two frames.
         noise: The standard deviation of a measured coordinate in world units: one value, or (3,).
         jerk: That of a component of the acceleration's rate of change, in world units a second cubed.
@@ -35,16 +36,16 @@ def smooth_tracks(
     layout = Layout.of(tracks)
     if (layout.sums(layout.intensities > 0) == 0).any() or (layout.intensities < 0).any():
         raise InputError("intensities must not be negative, and each track needs one above 0; leave them out otherwise")
-    motion = Motion.guessed(layout)
     if noise is None or jerk is None:
-        fit = smoothed(layout, motion.learned(layout, ROUNDS))
+        fit = smoothed(layout, Motion.guessed(layout).learned(layout, ROUNDS))
     else:
         noise, jerk = (torch.as_tensor(x, dtype=torch.float64, device=layout.frames.device) for x in (noise, jerk))
         if noise.numel() not in (1, 3) or jerk.numel() != 1 or not ((noise > 0).all() and jerk > 0):
             raise InputError("noise must be one or three numbers above 0, and jerk one")
-        vague = Motion(motion.noise, 1.0, 1.0, motion.speed, falloff=0.0).problem(layout)
-        vague.trust[:, 0, 1] = vague.trust[:, 1, 1]
-        fit = fit_splines(vague._replace(noise=noise.square().expand(3), jerks=vague.jerks * (jerk * dt**3) ** 2))
+        noise, jerks = noise.square().expand(3), ((jerk * dt**3) ** 2).expand(len(layout.numbers))
+        trust = (_VAGUE / noise).expand(len(jerks), 2, 2, 3)
+        seen = (layout.intensities > 0).double()
+        fit = fit_splines(Problem(layout.bounds, layout.positions, seen, noise, jerks, 0 * trust, trust))
     return as_tracks(layout, fit, dt, tracks.intensities is not None)
 
 
