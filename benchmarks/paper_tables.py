@@ -28,6 +28,7 @@ from torchpiv.synthetic import Scene, Turbulence, endpoint_error, make_scene, sc
 FULL, SMALL = (1024, 512, 352), (192, 128, 352)
 DENSITIES = (0.075, 0.1, 0.125, 0.15, 0.175, 0.2)
 PARTICLES_PER_PPP = 1.12  # the paper counts 58,700 particles at 0.1 ppp
+MAGNIFICATION = 1.2  # pixels a voxel: those particles then make 0.1 ppp in the middle of the images, as in the paper
 SOURCES = ("MART", "IPR", "HACKER")
 
 
@@ -38,7 +39,7 @@ def scene_of(ppp: float, size: tuple[int, ...], dns: Path | None) -> Scene:
         values = torch.from_numpy(np.load(dns)).double()
         half = 2.0 * (torch.tensor(values.shape[:3]) - 1)
         velocity = FlowField(values, Volume(-half, half)).at
-    return make_scene(size, ppp * PARTICLES_PER_PPP, velocity=velocity, seed=5)
+    return make_scene(size, ppp * PARTICLES_PER_PPP, velocity=velocity, seed=5, magnification=MAGNIFICATION)
 
 
 def reconstruct(scene: Scene, source: str, folder: Path) -> dict[str, float]:

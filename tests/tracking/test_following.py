@@ -109,7 +109,7 @@ def test_run_adds_fields_to_the_tracks_and_is_better_than_pairs(film, source, wh
     found = [read_particles(folder / "particles_0005.csv") for folder in (out, tmp_path / "pairs")]
     errors = [score_particles(own, film.particles[5]).position_error for own in found]
     assert errors[0] < 0.8 * errors[1]
-    assert found[0].intensities.median() == pytest.approx(found[1].intensities.median(), rel=0.05)
+    assert 0.95 < found[0].intensities.median() / found[1].intensities.median() < 1.05
     errors = [endpoint_error(read_flow(folder / "flow_0005.nc"), film) for folder in (out, tmp_path / "pairs")]
     assert errors[0] < errors[1]
     middles, velocities = read_pairs(out / "pairs_0005.csv")
@@ -201,9 +201,9 @@ def test_gaps_steps_and_unreadable_frames(cli, film, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
 def test_time_buys_density(tmp_path):
-    dense = make_scene((64, 64, 352), 0.8, frames=8, seed=2)
+    dense = make_scene((128, 128, 256), 0.19, cameras=3, frames=8, seed=7)
     experiment = load_experiment(dense.save(tmp_path))
-    settings = Settings().updated({"particles": {"self_calibrate": False, "rounds": 7}})
+    settings = Settings().updated({"particles": {"self_calibrate": False}})
     run(experiment, tmp_path / "alone", settings, frames=slice(1), flow=False)
     assert score_particles(read_particles(tmp_path / "alone/particles_0000.csv"), dense.particles[0]).undetected > 0.3
     summary = track(experiment, tmp_path / "film", settings)

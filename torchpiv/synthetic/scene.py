@@ -16,7 +16,7 @@ from torchpiv.synthetic.turbulence import Turbulence
 
 Velocity = Callable[[Tensor], Tensor]
 _ANGLES = ((-35, 18), (35, -18), (35, 18), (-35, -18), (0, 30), (0, -30), (-20, 0), (20, 0))  # degrees
-_DISTANCE = 12000.0  # voxels; the focal length is the same, so that a voxel covers a pixel
+_DISTANCE = 12000.0  # voxels
 _FULL_SCALE = 2000.0  # counts
 
 
@@ -72,12 +72,12 @@ def advect(velocity: Velocity, points: Tensor, frames: float) -> Tensor:
     return points
 
 
-def _camera(yaw: float, pitch: float, volume: Volume) -> MatrixCamera:
+def _camera(yaw: float, pitch: float, volume: Volume, magnification: float) -> MatrixCamera:
     """A pinhole camera that looks at the origin from these angles, with an image that holds the volume."""
     a, b = math.radians(yaw), math.radians(pitch)
     right = volume.min.new_tensor([math.cos(a), 0, -math.sin(a)])
     ahead = -volume.min.new_tensor([math.sin(a) * math.cos(b), math.sin(b), math.cos(a) * math.cos(b)])
-    linear = torch.stack([right, torch.linalg.cross(ahead, right), ahead / _DISTANCE])
+    linear = torch.stack([right * magnification, torch.linalg.cross(ahead, right) * magnification, ahead / _DISTANCE])
     matrix = torch.cat([linear, linear.new_tensor([[0], [0], [1]])], 1)
     half = MatrixCamera(matrix)(volume.nodes((2, 2, 2))).abs().amax((0, 1, 2)).ceil() + 10
     matrix[:2] += half[:, None] * matrix[2]
@@ -95,6 +95,7 @@ def make_scene(
     dimmest: float = 0.3,
     noise: float = 0.0,
     seed: int = 0,
+    magnification: float = 1.0,
 ) -> Scene:
     """Seed a volume, carry the particles along a flow, and film them with the paper's viewing angles.
 
@@ -108,8 +109,9 @@ def make_scene(
         dimmest: Intensities are uniform from this to 1.
         noise: The sensor's standard deviation, as a share of the brightest particle.
         seed: Of the random numbers.
+        magnification: Pixels for each voxel. More of them spread the same particles out, and `ppp` counts voxels.
     """
-    require_positive(ppp=ppp, blob_width=blob_width)
+    require_positive(ppp=ppp, blob_width=blob_width, magnification=magnification)
     require_count(frames=frames)
     if not 2 <= cameras <= len(_ANGLES):
         raise InputError(f"cameras must be from 2 to {len(_ANGLES)}, not {cameras}")
@@ -117,7 +119,7 @@ def make_scene(
         generator = torch.Generator().manual_seed(seed)
         velocity = velocity or Turbulence(seed=seed)
         volume = Volume([-edge / 2 for edge in size], [edge / 2 for edge in size], "voxel")
-        rig: list[Camera] = [_camera(yaw, pitch, volume) for yaw, pitch in _ANGLES[:cameras]]
+        rig: list[Camera] = [_camera(yaw, pitch, volume, magnification) for yaw, pitch in _ANGLES[:cameras]]
         travel = 1.3 * (frames - 1) * float(velocity(volume.nodes((9, 9, 9)).view(-1, 3)).abs().max())
         seeded = volume.size + 2 * travel  # so that particles also flow in
         count = round(ppp / size[2] * float(seeded.prod()))

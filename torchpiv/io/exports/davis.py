@@ -43,7 +43,7 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as partial:
-            lvpyio.write_particles(field, str(Path(partial) / "tracks.set"))
+            lvpyio.write_particles(field, str(Path(partial) / "tracks"))
             shutil.rmtree(out / "tracks", ignore_errors=True)
             for name in ("tracks", "tracks.set"):
                 move(Path(partial) / name, out / name)

@@ -24,10 +24,13 @@ def _unit(folder: Run) -> str:
 
 
 def _write_tracks(folder: Run, path: Path) -> Path:
-    lengths = [f"[{_unit(folder)}{per}]" for per in ("", "/s", "/s^2") for _ in "xyz"]
-    names = [name + unit for name, unit in zip(("trackID", *COLUMNS[1:]), ("", *lengths, *lengths, ""), strict=True)]
+    names = "trackID", *COLUMNS[1:]
     with atomic(path) as partial, partial.open("w", encoding="ascii", errors="replace") as file:
-        file.write('TITLE = "tracks"\nVARIABLES = ' + ", ".join(f'"{name}"' for name in names) + "\n")
+        file.write(
+            f'TITLE = "tracks, in {_unit(folder)} and seconds"\nVARIABLES = '
+            + ", ".join(f'"{name}"' for name in names)
+            + "\n"
+        )
         for frame, tracks in folder.tracks():
             table = torch.nn.functional.pad(table := as_table(tracks), (0, len(COLUMNS) - table.shape[1]))
             if len(tracks):  # Tecplot refuses an empty zone

@@ -21,8 +21,8 @@ def finished(
 ) -> Iterator[tuple[int, Tracks, Particles]]:
     """The smoothed tracks within `volume` of each of `frames` that the `window` holds, and all its particles.
 
-    A track is a ghost unless the images vouch for half of its sightings, and for two. `motion` is a first guess, and `dt` is in
-    seconds.
+    A track is a ghost unless the images vouch for half of its sightings, and for two. `motion` is a first
+    guess, and `dt` is in seconds.
     """
     whole = Layout.of(gathered(window))
 
