@@ -9,6 +9,7 @@ from scipy.io import loadmat
 
 from torchpiv import InputError, Volume, load_experiment, read_tracks, run
 from torchpiv.io import export
+from torchpiv.io.tables import read_table
 from torchpiv.synthetic import make_scene
 
 DT = 0.25
@@ -96,9 +97,9 @@ def test_tracks_in_every_format(results, tmp_path):
     steps = [np.diff(line.points, axis=0) for line in lines.cell]
     assert_shift(np.concatenate(steps) / DT, mm)
     assert_shift(lines["velocity"], mm)
-    zones = pyvista.read(tmp_path / "tecplot/tracks.dat")
-    assert len(zones) == 3
-    np.testing.assert_allclose(zones[2].points, last.positions, rtol=1e-6)
+    zones = read_table(tmp_path / "tecplot/tracks.dat")  # VTK leaves out zones of points
+    assert zones.zones == 3 and zones.names[:4] == ["trackID", "x", "y", "z"]
+    np.testing.assert_allclose(zones.numbers([1, 2, 3]), tracks.positions, rtol=1e-9)
     data = loadmat(tmp_path / "matlab/tracks_0002.mat", squeeze_me=True)
     assert data["time"] == 2 * DT and np.array_equal(data["track"], last.numbers)
     assert np.array_equal(data["ay"], last.accelerations[:, 1])

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import os
 import shutil
 import socket
@@ -101,10 +102,10 @@ def test_an_export_replaces_all_of_the_one_before_and_nothing_else(cli, folder, 
     for path in own:
         path.touch()
     export(folder / "out", format, out)
-    summary["pairs"], summary["frames"] = ({"0000": summary[key]["0000"]} for key in ("pairs", "frames"))
+    summary |= {key: {"0000": summary[key]["0000"]} for key in ("pairs", "frames", "tracks")}
     (folder / "out/summary.json").write_text(json.dumps(summary))
     files = export(folder / "out", format, out, overwrite=True)
-    assert set(out.glob("[!.]*")) == own | set(files) and len(files) < 7
+    assert set(out.glob("[!.]*")) == own | set(files) and not any(re.search("[12]", path.name) for path in files)
 
 
 def test_calibrate_leaves_no_camera_of_an_earlier_run(cli, scene, tmp_path):

@@ -201,13 +201,13 @@ def test_gaps_steps_and_unreadable_frames(cli, film, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
 def test_time_buys_density(tmp_path):
-    dense = make_scene((128, 128, 256), 0.19, cameras=3, frames=8, seed=7)
+    dense = make_scene((128, 128, 256), 0.25, cameras=3, frames=8, seed=7)
     experiment = load_experiment(dense.save(tmp_path))
     settings = Settings().updated({"particles": {"self_calibrate": False}})
     run(experiment, tmp_path / "alone", settings, frames=slice(1), flow=False)
-    assert score_particles(read_particles(tmp_path / "alone/particles_0000.csv"), dense.particles[0]).undetected > 0.3
+    assert score_particles(read_particles(tmp_path / "alone/particles_0000.csv"), dense.particles[0]).undetected > 0.2
     summary = track(experiment, tmp_path / "film", settings)
-    assert_found(read_particles(tmp_path / "film/particles_0000.csv"), dense.particles[0], 0.03, 0.1)
+    assert_found(read_particles(tmp_path / "film/particles_0000.csv"), dense.particles[0], 0.01, 0.03)
     assert not summary["warnings"]
 
 

@@ -61,6 +61,7 @@ class TrackTask(Task):
         dt, shown = recording.experiment.interval(0, reel.step), []
         motion = film.front.motion if film.front else None
         results = finished(window, block, motion, recording.rig.volume, dt) if window else ()
+        origin = film.follower.count // NUMBERS
         self.staging.mkdir(parents=True, exist_ok=True)
         for frame, tracks, particles in results:
             at, note = frames.position(frame), frames.notes[frame]
@@ -69,7 +70,7 @@ class TrackTask(Task):
                 outcome.frames[f"{at:04d}"] = counted(particles, note["pixels"]) | note["figures"]
             if at in self.missing:
                 write_tracks(self.staging / f"tracks_{at:04d}.csv", tracks)
-                outcome.tracks[f"{at:04d}"] = {"tracks": len(tracks), "joined": film.follower.count < NUMBERS}
+                outcome.tracks[f"{at:04d}"] = {"tracks": len(tracks), "range": origin, "joined": not origin}
             if frame == block.start and frames.pictured:
                 outcome.report.show_frame(at, replace(frames.pictured, particles=particles))
             shown += [(at, tracks)] * (at in self.shown)

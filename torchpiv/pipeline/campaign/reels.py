@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby, pairwise
+from itertools import count, groupby, pairwise
 
 import torch
 
@@ -38,6 +38,7 @@ class Reels:
         self.results, self.experiment, self.reels = results, experiment, reels
         results.summary.values.setdefault("tracks", {})
         results.summary.values["track_step"] = reels[0].step
+        self._origins = count(1 + max((entry["range"] for entry in self.entries.values()), default=-1))
         self.shown = max(reels, key=lambda reel: len(reel) >= SHORTEST)[: BLOCK + MARGIN]
 
     @property
@@ -64,13 +65,13 @@ class Reels:
         results, summary = self.results, self.results.summary
         paired = {frame for entry in summary.values["pairs"].values() for frame in entry["frames"]}
         tables = tuple(f for f in frames if not (results.has((f,)) and (f in paired or self.tracked(f))))
-        origin = summary.values.get("track_ranges", 0)
-        summary.values["track_ranges"] = origin + 1
         places = results.folder.staging(), results.handover(handover_name(frames[0], True))
         reel, missing = next(r for r in self.reels if frames[0] in r), tuple(f for f in frames if not self.tracked(f))
         sections = results.report.sections
         shown = range(0) if "tracks" in sections else self.shown
-        return TrackTask(frames, tables, *places, None, "images" not in sections, reel, missing, origin, shown)
+        return TrackTask(
+            frames, tables, *places, None, "images" not in sections, reel, missing, next(self._origins), shown
+        )
 
     def pair(self, frames: tuple[int, ...]) -> FieldTask:
         """The task for the field of two `tracked` frames."""

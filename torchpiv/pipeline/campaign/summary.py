@@ -39,7 +39,9 @@ class Summary:
             earlier["failures"] = []  # they are tried again
             same = all(_given(earlier[key]) == _given(value) for key, value in self.job.items())
             same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
-            same &= all(type(entry["joined"]) is bool for entry in earlier.get("tracks", {}).values())
+            same &= all(
+                entry["range"] + entry["joined"] + entry["tracks"] >= 0 for entry in earlier.get("tracks", {}).values()
+            )
             pairs = [entry["frames"] for entry in earlier["pairs"].values()]
             same &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
             changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
