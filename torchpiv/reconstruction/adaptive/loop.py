@@ -24,7 +24,7 @@ from torchpiv.reconstruction.adaptive.refinement import LooksPrior, refine
 from torchpiv.reconstruction.adaptive.region import Region
 from torchpiv.reconstruction.adaptive.state import State
 from torchpiv.reconstruction.adaptive.stopping import Stopping
-from torchpiv.reconstruction.adaptive.thresholds import Thresholds, lowered
+from torchpiv.reconstruction.adaptive.thresholds import DESCENT, Thresholds, lowered
 from torchpiv.reconstruction.adaptive.twins import merged, streak_length
 from torchpiv.reconstruction.adaptive.variety import estimate_variety, expected_looks
 from torchpiv.reconstruction.adaptive.vetting import HARMLESS, chance_of, patches, poorly_placed, vet
@@ -46,6 +46,7 @@ _SETTLING = 8  # rounds, after which skirts and background hardly change
 _UNSETTLED = 0.45  # the share of ghosts in a crowded frame's first rounds
 _UNAIDED, _CARRIED = 7, 4  # rounds of an overcrowded frame in a film, without and with tracks to start from
 _COMPLETE = 1.03  # a round that adds less to a frame's tracks leaves little for another
+_LEVEL_GROUND, _LEVEL_NOISE = 0.002, 0.1  # of a particle and of the noise: a ground that is not worth a refit
 _PLACING = 0.6  # of a round's steps, for tracks that only need to find their blobs
 _REFITS_EARLY, _REFITS_LATE, _REFITS_ALIKE = 2, 4, 3  # rounds between their refits, each several passes over the images
 
@@ -253,7 +254,8 @@ class AdaptiveLoop(Loop):
         if len(decoys):
             beside = nearest(decoys.positions, tracks.positions, 1)[0][:, 0]
             decoys = decoys.changed(positions=decoys.positions + steps[beside])
-        level = Thresholds.of(other.stopping.left, other.state.ceiling, self.width).level
+        # Time starves ghosts too, so even a crowded frame can afford to be one level down.
+        level = Thresholds.of(other.stopping.left, min(other.state.ceiling, DESCENT), self.width).level
         self._left_before = other.stopping.left
         self._foresee(
             predicted.joined(decoys), predicted[guessed], other, replace(other.state.inherited(), ceiling=level)
@@ -292,6 +294,12 @@ class AdaptiveLoop(Loop):
     def _proven(self) -> bool:
         """Whether the optics have just explained another frame, so that they need no refit."""
         return self._left_before is not None and self._left_before < _SKIRTLESS
+
+    @property
+    def _lifted(self) -> bool:
+        """Whether the residuals stand on a ground of their own, as they do where few pixels are free of particles."""
+        some = self.residuals[:, ::7, ::7].flatten(1)
+        return bool((some.median(1).values.abs() > _LEVEL_GROUND + _LEVEL_NOISE * self.exposure.noise).any())
 
     @property
     def _stuck(self) -> bool:
@@ -354,7 +362,7 @@ class AdaptiveLoop(Loop):
         if self.varied:
             return self.rounds % (_REFITS_EARLY if self.rounds < _SETTLING else _REFITS_LATE) == 0
         if self._carried and self.rounds < 2:  # there may be no third round
-            return level < _MOSTLY_FOUND and not self.rounds and not self._proven
+            return level < _MOSTLY_FOUND and not self.rounds and (not self._proven or self._lifted)
         return (level < _MOSTLY_FOUND or self._stuck) and self.rounds % _REFITS_ALIKE == 1
 
     def _refit_surroundings(self, cloud: Cloud, skirts: bool) -> None:

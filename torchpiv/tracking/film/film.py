@@ -40,10 +40,11 @@ class Film:
                 self._open()
 
     def links(self, frame: int) -> int:
-        """How many tracks lead from the frame before to this one."""
+        """How many tracks lead from the frame before to particles that this one vouches for."""
         if frame not in self.sightings or frame - 1 not in self.sightings:
             return 0
-        return len(common(self.sightings[frame - 1].numbers, self.sightings[frame].numbers)[0])
+        before, now = self.sightings[frame - 1], self.sightings[frame]
+        return int(now.vouched[common(before.numbers, now.numbers)[1]].count_nonzero())
 
     def _forward(self) -> None:
         past = [self.sightings[frame] for frame in range(self.next - MEMORY, self.next) if frame in self.sightings]
