@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -14,8 +14,8 @@ from torchpiv.core.events import Callback
 from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
-from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import spatial_order
+from torchpiv.reconstruction.adaptive.carrying import EXPLAINED, PLACING, Carried, carried_over, enough
 from torchpiv.reconstruction.adaptive.checkpoint import Checkpoint
 from torchpiv.reconstruction.adaptive.decoys import Verdict, decoy_shifts
 from torchpiv.reconstruction.adaptive.optics import refit_blobs, refit_surroundings
@@ -24,7 +24,7 @@ from torchpiv.reconstruction.adaptive.refinement import LooksPrior, refine
 from torchpiv.reconstruction.adaptive.region import Region
 from torchpiv.reconstruction.adaptive.state import State
 from torchpiv.reconstruction.adaptive.stopping import Stopping
-from torchpiv.reconstruction.adaptive.thresholds import DESCENT, Thresholds, lowered
+from torchpiv.reconstruction.adaptive.thresholds import Thresholds, lowered
 from torchpiv.reconstruction.adaptive.twins import merged, streak_length
 from torchpiv.reconstruction.adaptive.variety import estimate_variety, expected_looks
 from torchpiv.reconstruction.adaptive.vetting import HARMLESS, chance_of, patches, poorly_placed, vet
@@ -40,14 +40,8 @@ _SWAMPED = 0.25  # a share of chance matches that the rounds do not recover from
 _FEW = 0.05  # a share of chance matches that does not hold the rounds back
 # The shares of ghosts at which candidates are no longer worth keeping: for another round, and in the result.
 _WORST_IN_ROUNDS, _WORST_IN_RESULT = 0.6, 0.2
-_SKIRTLESS = 0.002  # an unexplained share that leaves no room for skirts
 _MOSTLY_FOUND = 0.5  # the level from which missing particles no longer pass for background
 _SETTLING = 8  # rounds, after which skirts and background hardly change
-_UNSETTLED = 0.45  # the share of ghosts in a crowded frame's first rounds
-_UNAIDED, _CARRIED = 7, 4  # rounds of an overcrowded frame in a film, without and with tracks to start from
-_COMPLETE = 1.03  # a round that adds less to a frame's tracks leaves little for another
-_LEVEL_GROUND, _LEVEL_NOISE = 0.002, 0.1  # of a particle and of the noise: a ground that is not worth a refit
-_PLACING = 0.6  # of a round's steps, for tracks that only need to find their blobs
 _REFITS_EARLY, _REFITS_LATE, _REFITS_ALIKE = 2, 4, 3  # rounds between their refits, each several passes over the images
 
 
@@ -102,7 +96,7 @@ class AdaptiveLoop(Loop):
         self.energy.decoy_shifts = decoy_shifts(rig, self.width)
         self.proposer = Proposer(exposure, rig, settings.tolerance)
         self.frame = torch.linalg.cholesky(rig.metric / len(rig))  # from positions to lengths in pixels
-        self._left_before: float | None = None  # the unexplained share of the frame that tracks were carried from
+        self.carried: Carried | None = None
         self._hold(self.decoys)
 
     @property
@@ -138,6 +132,8 @@ class AdaptiveLoop(Loop):
     @property
     def overcrowded(self) -> bool:
         """Where light is left that no particle explains, peaks always meet; only the decoys tell if that matters."""
+        if self.carried and not self.varied and self.exposure.crowded and self.chance > _FEW:
+            return True  # at a film's lower level, ghosts explain the light of what is missing
         return super().overcrowded and (not self.varied or self.chance > _SWAMPED or not len(self.particles))
 
     def measure(self) -> None:
@@ -164,10 +160,7 @@ class AdaptiveLoop(Loop):
         while not (self.converged or self.stopping.stalled or self.exhausted):
             before = len(self.particles)
             self.run(1)
-            if self.overcrowded:
-                if self.rounds >= (_CARRIED if self._carried else _UNAIDED):
-                    break
-            elif self._carried and len(self.particles) < _COMPLETE * before + 2:
+            if enough(self.carried is not None, self.overcrowded, self.rounds, before, len(self.particles)):
                 break
 
     def propose(self) -> Cloud:
@@ -181,7 +174,7 @@ class AdaptiveLoop(Loop):
         cloud, prior = self._with(new)
         sparsity = thresholds.sparsity(self.exposure.crowded * self.state.misshapen)
         placing = self._proven and not self.rounds  # the round that follows does the rest
-        cloud = refine(self.energy, cloud, math.ceil(self.settings.steps * _PLACING**placing), sparsity, prior)
+        cloud = refine(self.energy, cloud, math.ceil(self.settings.steps * PLACING**placing), sparsity, prior)
         cloud = cloud[self.region.box.grown(self.rig.voxel).contains(cloud.positions)]
         cloud = cloud if placing else self._merged(cloud[cloud.intensities > thresholds.starved])
         cloud = cloud[cloud.intensities > self._cut]
@@ -190,7 +183,7 @@ class AdaptiveLoop(Loop):
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
         if len(cloud) and self._surroundings_due(thresholds.level):
-            self._refit_surroundings(cloud, self.unexplained > _SKIRTLESS and not self._proven)
+            self._refit_surroundings(cloud, self.unexplained > EXPLAINED and not self._proven)
         self._conclude(thresholds.level, grown)
 
     def consider(self, offered: Cloud, doubted: Tensor) -> None:
@@ -245,21 +238,10 @@ class AdaptiveLoop(Loop):
         self._foresee(predicted, predicted, other, other.state.inherited())
 
     def carry(self, tracks: Cloud, steps: Tensor, guessed: Tensor, saved: Mapping[str, Tensor]) -> None:
-        """Like `follow`, for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt.
-
-        The other frame's decoys move along, as its ghosts do, and its level holds, so that dim tracks go on.
-        """
+        """Like `follow`, for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt."""
         other = Checkpoint.of(saved)
-        decoys, predicted = other.cloud, tracks.changed(positions=tracks.positions + steps)
-        if len(decoys):
-            beside = nearest(decoys.positions, tracks.positions, 1)[0][:, 0]
-            decoys = decoys.changed(positions=decoys.positions + steps[beside])
-        # Time starves ghosts too, so even a crowded frame can afford to be one level down.
-        level = Thresholds.of(other.stopping.left, min(other.state.ceiling, DESCENT), self.width).level
-        self._left_before = other.stopping.left
-        self._foresee(
-            predicted.joined(decoys), predicted[guessed], other, replace(other.state.inherited(), ceiling=level)
-        )
+        self.carried, (cloud, state) = Carried(other.stopping.left), carried_over(other, tracks, steps, self.width)
+        self._foresee(cloud, cloud[: len(tracks)][guessed], other, state)
 
     def _foresee(self, cloud: Cloud, guesses: Cloud, other: Checkpoint, state: State) -> None:
         own = Checkpoint.of(self.save())
@@ -271,7 +253,7 @@ class AdaptiveLoop(Loop):
             self.stopping.converged = False  # only a search of the residuals can tell
         else:
             self._adopt(own.cloud, own, own.state, own.stopping)
-            self.energy.held_skirts = self._left_before = None
+            self.energy.held_skirts = self.carried = None
             self.measure()
 
     def _adopt(self, cloud: Cloud, optics: Checkpoint, state: State, stopping: Stopping) -> None:
@@ -287,19 +269,8 @@ class AdaptiveLoop(Loop):
         return self.settings.min_intensity or self.thresholds.cut(self.exposure)
 
     @property
-    def _carried(self) -> bool:
-        return self._left_before is not None
-
-    @property
     def _proven(self) -> bool:
-        """Whether the optics have just explained another frame, so that they need no refit."""
-        return self._left_before is not None and self._left_before < _SKIRTLESS
-
-    @property
-    def _lifted(self) -> bool:
-        """Whether the residuals stand on a ground of their own, as they do where few pixels are free of particles."""
-        some = self.residuals[:, ::7, ::7].flatten(1)
-        return bool((some.median(1).values.abs() > _LEVEL_GROUND + _LEVEL_NOISE * self.exposure.noise).any())
+        return self.carried is not None and self.carried.proven
 
     @property
     def _stuck(self) -> bool:
@@ -326,7 +297,7 @@ class AdaptiveLoop(Loop):
     def _merged(self, cloud: Cloud) -> Cloud:
         state = self.state
         # A carried frame's newcomers are poorly placed at any level, and a twin that stays would be carried on.
-        reach = self.thresholds._replace(level=1.0 if self._carried else self.thresholds.level).twins(state.misshapen)
+        reach = self.thresholds._replace(level=1.0 if self.carried else self.thresholds.level).twins(state.misshapen)
         if self.varied:  # once streaks are merged they no longer show, so their length is remembered
             found = streak_length(cloud[~cloud.decoy], self.frame, self.width)
             state.streak = max(state.streak, found * (found > reach))
@@ -352,17 +323,16 @@ class AdaptiveLoop(Loop):
         return cloud[keep]
 
     def _unsettled(self, decoy: Tensor) -> float:
-        """The share of ghosts; or, as carried tracks hold few however much is missing, the share of new candidates."""
-        chance = chance_of(decoy, self.state.stride)
-        if not self._carried:
-            return chance
-        return max(chance, min(self.proposed / len(decoy), _UNSETTLED)) if self.rounds else math.inf
+        """The share of ghosts, or what makes particles seem to differ as much."""
+        missing = self.carried.unsettled(self.rounds, self.proposed / max(len(decoy), 1)) if self.carried else 0.0
+        return max(chance_of(decoy, self.state.stride), missing)
 
     def _surroundings_due(self, level: float) -> bool:
         if self.varied:
             return self.rounds % (_REFITS_EARLY if self.rounds < _SETTLING else _REFITS_LATE) == 0
-        if self._carried and self.rounds < 2:  # there may be no third round
-            return level < _MOSTLY_FOUND and not self.rounds and (not self._proven or self._lifted)
+        if self.carried and self.rounds < 2:  # there may be no third round
+            due = level < _MOSTLY_FOUND and not self.rounds
+            return due and self.carried.needs_ground(self.residuals, self.exposure.noise)
         return (level < _MOSTLY_FOUND or self._stuck) and self.rounds % _REFITS_ALIKE == 1
 
     def _refit_surroundings(self, cloud: Cloud, skirts: bool) -> None:
