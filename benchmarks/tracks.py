@@ -18,11 +18,11 @@ from torchpiv import Settings, load_experiment, read_flow, read_particles, read_
 from torchpiv.io import init_experiment, read_pairs
 
 VOXEL, DT = 0.05, 0.001  # the yardstick's
-FILMS = {
-    "noisy": "--size 352 352 352 --dns --frames 24 --noise 0.03",
-    "optics": "--size 352 352 352 --dns --frames 24 --lab --noise 0.01 --optics all",
-    "dense": "--dns --frames 20 --ppp 0.3",
-    "denser": "--dns --frames 20 --ppp 0.35",
+FILMS = {  # the generator's options, and the seed
+    "noisy": ("--size 352 352 352 --dns --frames 24 --noise 0.03", 3),
+    "optics": ("--size 352 352 352 --dns --frames 24 --lab --noise 0.01 --optics all", 4),
+    "dense": ("--dns --frames 20 --ppp 0.3", 5),
+    "denser": ("--dns --frames 20 --ppp 0.4", 8),
 }
 OUT = WORK / "results" / "tracks"
 
@@ -44,14 +44,14 @@ def coverage(case: Path, out: Path) -> list[float]:
 def films(args: argparse.Namespace) -> None:
     """The yardstick's scores, with no settings."""
     for name in args.films:
-        case = make_case(FILMS[name], args.seed)
+        case = make_case(FILMS[name][0], args.seed or FILMS[name][1])
         figures = torchpiv("track", case, "--out", OUT, "--overwrite")
         print(name, figures, yardstick("score_film.py", case, OUT).strip(), "covered", coverage(case, OUT), flush=True)
 
 
 def speed(args: argparse.Namespace) -> None:
     """Whole processes side by side, and the cost of a full-size frame once tracks are running."""
-    case = make_case("--size 512 512 352 --dns --frames 20 --ppp 0.05", args.seed)
+    case = make_case("--size 512 512 352 --dns --frames 20 --ppp 0.05", args.seed or 6)
     ours = sorted(torchpiv("track", case, "--out", OUT, "--overwrite")["seconds"] for _ in range(3))[1]
     print(f"torchpiv {ours} s", yardstick("score_film.py", case, OUT).strip(), flush=True)
     if args.peer:
@@ -62,7 +62,7 @@ def speed(args: argparse.Namespace) -> None:
             path, header = OUT / "peer" / f"tracks_{frame:04d}.csv", "track,x,y,z,u,v,w,ax,ay,az"
             np.savetxt(path, rows, "%.9g", ",", header=header, comments="")
         print(f"OpenLPT {theirs} s, {theirs / ours:.1f} times as long", yardstick("score_film.py", case, OUT / "peer"))
-    case = make_case("--frames 26", args.seed)
+    case = make_case("--frames 26", args.seed or 7)
     short, long = (torchpiv("track", case, "--out", OUT, "--overwrite", "--frames", f":{n}") for n in (6, 26))
     print(f"full size: {(long['seconds'] - short['seconds']) / 20:.2f} s for each further frame; 26 frames", long)
 
@@ -79,7 +79,7 @@ def breaks(case: Path, out: Path) -> float:
 
 def long(args: argparse.Namespace) -> None:
     """200 frames: memory along the way, and two workers."""
-    case, samples = make_case("--size 256 256 352 --frames 200 --speed 0.25", args.seed), {}
+    case, samples = make_case("--size 256 256 352 --frames 200 --speed 0.25", args.seed or 9), {}
 
     def watch(event) -> None:
         if event.stage == "film":
@@ -133,7 +133,7 @@ if __name__ == "__main__":
     parser.add_argument("--films", nargs="*", default=list(FILMS), choices=FILMS)
     parser.add_argument("--recordings", nargs="*", default=["pyptv_splitter", "openptv_cavity", "pyptv_ventricle"])
     parser.add_argument("--peer", help="the Python of an environment with openlpt==2.2.4, numpy, scipy and tifffile")
-    parser.add_argument("--seed", type=int, default=41)
+    parser.add_argument("--seed", type=int, help="in place of those of the documented figures")
     options = parser.parse_args()
     require_shared()
     warnings.simplefilter("ignore")

@@ -55,6 +55,11 @@ def carried_over(other: Checkpoint, tracks: Cloud, steps: Tensor, width: float) 
     return cloud, replace(other.state.inherited(), ceiling=level)
 
 
+def ground(prepared: Tensor, fitted: Tensor) -> Tensor:
+    """(K,) how far the rounds have lowered each of the `prepared` images. The next frame's will be off by as much."""
+    return (prepared[:, ::7, ::7] - fitted[:, ::7, ::7]).flatten(1).nanmean(1).nan_to_num()
+
+
 def enough(carried: bool, overcrowded: bool, rounds: int, before: int, after: int) -> bool:
     """Whether the next frame will help more than another round, after one that took the count from `before`."""
     if overcrowded:

@@ -15,7 +15,7 @@ from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.neighbors.cells import spatial_order
-from torchpiv.reconstruction.adaptive.carrying import EXPLAINED, PLACING, Carried, carried_over, enough
+from torchpiv.reconstruction.adaptive.carrying import EXPLAINED, PLACING, Carried, carried_over, enough, ground
 from torchpiv.reconstruction.adaptive.checkpoint import Checkpoint
 from torchpiv.reconstruction.adaptive.decoys import Verdict, decoy_shifts
 from torchpiv.reconstruction.adaptive.optics import refit_blobs, refit_surroundings
@@ -183,7 +183,9 @@ class AdaptiveLoop(Loop):
         self._hold(cloud)
         grown = self.region.follow(self.particles.positions) if self.rounds else False
         if len(cloud) and self._surroundings_due(thresholds.level):
-            self._refit_surroundings(cloud, self.unexplained > EXPLAINED and not self._proven)
+            # Around tracks that were only just placed, the misfit of crowded blobs would pass for skirts.
+            settled = not self.carried or (self.varied and not self._proven)
+            self._refit_surroundings(cloud, self.unexplained > EXPLAINED and settled)
         self._conclude(thresholds.level, grown)
 
     def consider(self, offered: Cloud, doubted: Tensor) -> None:
@@ -221,7 +223,8 @@ class AdaptiveLoop(Loop):
     def save(self, particles: bool = True) -> dict[str, Tensor]:
         """A `Checkpoint` as tensors, for `restore` and `follow`; or without the `particles`, for `carry`."""
         found = self.drawn if particles else self.decoys, self.energy.blobs.state_dict(), self.region.margins
-        return Checkpoint(*found, self.rounds, self.proposed, self.state, self.stopping).tensors()
+        saved = Checkpoint(*found, self.rounds, self.proposed, self.state, self.stopping).tensors()
+        return saved if particles else saved | {"ground": ground(self.exposure.images, self.energy.images)}
 
     def restore(self, saved: Mapping[str, Tensor]) -> None:
         """Go on from what an earlier loop on the same images `saved`."""
@@ -241,6 +244,8 @@ class AdaptiveLoop(Loop):
         """Like `follow`, for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt."""
         other = Checkpoint.of(saved)
         self.carried, (cloud, state) = Carried(other.stopping.left), carried_over(other, tracks, steps, self.width)
+        if saved["ground"].any():
+            self.energy.images = self.exposure.images - saved["ground"][:, None, None]
         self._foresee(cloud, cloud[: len(tracks)][guessed], other, state)
 
     def _foresee(self, cloud: Cloud, guesses: Cloud, other: Checkpoint, state: State) -> None:
@@ -254,6 +259,7 @@ class AdaptiveLoop(Loop):
         else:
             self._adopt(own.cloud, own, own.state, own.stopping)
             self.energy.held_skirts = self.carried = None
+            self.energy.images = self.exposure.images
             self.measure()
 
     def _adopt(self, cloud: Cloud, optics: Checkpoint, state: State, stopping: Stopping) -> None:
