@@ -56,13 +56,20 @@ def threads() -> int:
     return min(torch.get_num_threads(), int(_config.NUMBA_NUM_THREADS))
 
 
+def _kind(value: Any) -> Any:
+    """What settles a `value`'s numba type, found many times quicker than by `numba.typeof`."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
 def parallel(function: Callable[..., Any]) -> Callable[..., None]:
     """Compile `function(part, parts, *args)`; calling the result with `*args` runs all parts at once.
 
     One `prange` loop serves every kernel, because a loop of its own triples a kernel's compile time,
     and a pool of Python threads would fight torch's spinning OpenMP threads for the cores.
     """
-    kernel = serial(function)
+    kernel, entries = serial(function), {}
 
     @wraps(function)
     def launch(*args: Any) -> None:
@@ -70,7 +77,9 @@ def parallel(function: Callable[..., Any]) -> Callable[..., None]:
         if parts == 1:
             kernel(0, 1, *args)
             return
-        entry = kernel.compile(tuple(numba.typeof(arg) for arg in (0, parts, *args)))
+        if (kind := _kind(args)) not in entries:
+            entries[kind] = kernel.compile(tuple(numba.typeof(arg) for arg in (0, parts, *args)))
+        entry = entries[kind]
         failures: list[BaseException] = []
         held = [*args]
 

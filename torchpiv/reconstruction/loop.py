@@ -79,7 +79,9 @@ class Loop:
 
     def measure(self) -> None:
         """Update `residuals`, `unexplained`, and the `correlation` of neighbouring residual pixels."""
-        self.residuals = self.energy.rest(self.energy.spots(self.drawn))
+        drawn, cores = self.drawn, self.energy.cores
+        bare = not len(drawn) and self.energy.clipped is None
+        self.residuals = cores.nan_to_num() if bare else self.energy.rest(self.energy.spots(drawn))
         flat = self.residuals.flatten()
         squares, lagged = float(flat @ flat), float(flat[1:] @ flat[:-1])
         # Noise cancels from the products of neighbours, so its level need not be known exactly.

@@ -13,6 +13,7 @@ from torchpiv.reconstruction.adaptive.thresholds import DESCENT, Thresholds
 from torchpiv.reconstruction.cloud import Cloud
 
 EXPLAINED = 0.002  # an unexplained share that leaves no room for better optics
+PLACED = 0.03  # one at which predicted tracks are so near their blobs that the search can start at once
 PLACING = 0.6  # of a round's steps, for tracks that only need to find their blobs
 _UNAIDED, _CARRIED = 7, 4  # rounds of an overcrowded frame, without and with tracks to start from
 _COMPLETE, _JITTER = 1.03, 2  # a round that adds less to a frame's tracks leaves little for another

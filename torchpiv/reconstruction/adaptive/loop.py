@@ -15,7 +15,7 @@ from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.imaging.blobs import LensBlobs
 from torchpiv.imaging.exposure import Exposure
 from torchpiv.neighbors.cells import spatial_order
-from torchpiv.reconstruction.adaptive.carrying import EXPLAINED, PLACING, Carried, carried_over, enough, ground
+from torchpiv.reconstruction.adaptive.carrying import EXPLAINED, PLACED, PLACING, Carried, carried_over, enough, ground
 from torchpiv.reconstruction.adaptive.checkpoint import Checkpoint
 from torchpiv.reconstruction.adaptive.decoys import Verdict, decoy_shifts
 from torchpiv.reconstruction.adaptive.optics import refit_blobs, refit_surroundings
@@ -168,12 +168,14 @@ class AdaptiveLoop(Loop):
         left = Leftovers(self.energy, self.drawn, self.residuals, self.thresholds)
         return self.proposer(left, self.state, self.rounds, self.region.box)
 
-    def absorb(self, new: Cloud) -> None:
-        """One round: add `new` particles, refine all, and keep those that the images support."""
+    def absorb(self, new: Cloud, placing: bool = False) -> None:
+        """One round: add `new` particles, refine all, and keep those that the images support.
+
+        `placing` only moves them onto their blobs, for a further round to do the rest.
+        """
         thresholds, self.proposed = self.thresholds, int((~new.decoy).sum())
         cloud, prior = self._with(new)
         sparsity = thresholds.sparsity(self.exposure.crowded * self.state.misshapen)
-        placing = self._proven and not self.rounds  # the round that follows does the rest
         cloud = refine(self.energy, cloud, math.ceil(self.settings.steps * PLACING**placing), sparsity, prior)
         cloud = cloud[self.region.box.grown(self.rig.voxel).contains(cloud.positions)]
         cloud = cloud if placing else self._merged(cloud[cloud.intensities > thresholds.starved])
@@ -181,7 +183,7 @@ class AdaptiveLoop(Loop):
         if len(cloud) and not placing:
             cloud = self._learn(cloud)
         self._hold(cloud)
-        grown = self.region.follow(self.particles.positions) if self.rounds else False
+        grown = self.region.follow(self.particles.positions) if self.rounds or self.carried else False
         if len(cloud) and self._surroundings_due(thresholds.level):
             # Around tracks that were only just placed, the misfit of crowded blobs would pass for skirts.
             settled = not self.carried or (self.varied and not self._proven)
@@ -246,7 +248,8 @@ class AdaptiveLoop(Loop):
         self.carried, (cloud, state) = Carried(other.stopping.left), carried_over(other, tracks, steps, self.width)
         if saved["ground"].any():
             self.energy.images = self.exposure.images - saved["ground"][:, None, None]
-        self._foresee(cloud, cloud[: len(tracks)][guessed], other, state)
+        lit = Region(self.rig, other.margins).box.grown(self.rig.voxel).contains(cloud.positions)
+        self._foresee(cloud[lit], cloud[: len(tracks)][guessed & lit[: len(tracks)]], other, state)
 
     def _foresee(self, cloud: Cloud, guesses: Cloud, other: Checkpoint, state: State) -> None:
         own = Checkpoint.of(self.save())
@@ -254,7 +257,11 @@ class AdaptiveLoop(Loop):
         refit_surroundings(self.energy, cloud, False, False)
         self.measure()
         if self.unexplained - other.stopping.left < _FORESEEN * (1 - other.stopping.left):
-            self.absorb(self._with_decoys(guesses)[len(guesses) :])
+            decoys = self._with_decoys(guesses)[len(guesses) :]
+            if self._proven and not self.varied and self.unexplained < PLACED:
+                self.decoys = self.decoys.joined(decoys)
+                return
+            self.absorb(decoys, self._proven)
             self.stopping.converged = False  # only a search of the residuals can tell
         else:
             self._adopt(own.cloud, own, own.state, own.stopping)

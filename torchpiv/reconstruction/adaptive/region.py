@@ -18,9 +18,9 @@ class Region:
     chance and make ghosts within it.
     """
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, margins: Tensor | None = None) -> None:
         self.volume, self.voxel = rig.volume, rig.voxel
-        self.margins = self.volume.size.new_full((2, 3), 2 * MARGIN * rig.voxel)
+        self.margins = self.volume.size.new_full((2, 3), 2 * MARGIN * rig.voxel) if margins is None else margins
 
     @property
     def box(self) -> Volume:

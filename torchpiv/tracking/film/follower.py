@@ -21,7 +21,7 @@ from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.motion import Motion
 from torchpiv.tracking.smoothing.splines import fit_splines
 
-MEMORY = 5  # frames that a prediction is made from
+MEMORY = 4  # frames that a prediction is made from
 _HIDDEN = 2  # frames in a row that a track may go unseen
 _ESTABLISHED = 3  # sightings from which a track is predicted without its neighbours, and may be hidden
 _AGILE = 4.0  # times the typical track's variances: a prediction must also serve the lively ones
@@ -104,7 +104,7 @@ class Follower:
         """With the prior of these `pairs`; and until the tracks have taught one, the motion that it implies."""
         prior = front.prior
         if front.basis or prior is None:
-            prior = self.pairing.matcher(None, ignore).search(pairs.positions, pairs.displacements, 400, 8)
+            prior = self.pairing.matcher(None, ignore).search(pairs.positions, pairs.displacements, 300, 6)
         if front.motion is not None:
             return replace(front, prior=prior, basis=len(pairs))
         x, y, z = (variance / 2 for variance in prior.noise)
