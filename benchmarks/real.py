@@ -23,14 +23,14 @@ RECORDINGS = "pyptv_ventricle", "pyptv_splitter", "openptv_cavity", "myptv_recor
 
 
 def as_a_user(name: str) -> tuple[Path, Path]:
-    """Copy a recording, `init` it unless it has no project file to go by, and `run` it."""
+    """Copy a recording, `init` it unless it has no project file to go by, and `run` it in pairs, which share nothing."""
     folder, out = WORK / "real" / name, WORK / "results" / name
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(SHARED / "real" / name, folder, copy_function=shutil.copyfile)
     folder.chmod(0o755)
     if name != "myptv_recording":
         init_experiment(folder, overwrite=True)
-    print(name, torchpiv("run", folder, "--out", out, "--overwrite"))
+    print(name, torchpiv("run", folder, "--out", out, "--overwrite", "--set", "flow.tracks=false"))
     summary, fields = json.loads((out / "summary.json").read_text()), sorted(out.glob("flow_*.nc"))
     cosines = []
     for (i, a), (j, b) in combinations(enumerate(map(read_flow, fields)), 2):

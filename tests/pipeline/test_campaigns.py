@@ -20,7 +20,7 @@ import torch
 from distributed import Client, LocalCluster
 from helpers import assert_found, replace_in, summary_of
 
-from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run
+from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run, track
 from torchpiv.kernels import cache as kernel_cache
 from torchpiv.pipeline.campaign.cluster import connect, next_task
 from torchpiv.pipeline.campaign.crew import Crew
@@ -294,6 +294,14 @@ def test_a_scheduler_with_two_workers_matches_the_run_in_process(cli, client, so
         assert len(set(client.run(os.getenv, variable).values()) - {None}) == 2
     used = client.run(lambda: sys.modules["torchpiv.kernels.runtime"]._fan_out.stats.cache_path)
     assert all(used[worker].startswith(own) for worker, own in client.run(os.getenv, "NUMBA_CACHE_DIR").items())
+
+
+def test_a_track_keeps_its_number_from_one_worker_to_the_next(client, source, unbroken, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchpiv.pipeline.campaign.reels.BLOCK", 2)
+    monkeypatch.setattr("torchpiv.pipeline.campaign.reels.MARGIN", 0)
+    summary = track(load_experiment(source), tmp_path, scheduler=client.scheduler.address)
+    assert len({entry["range"] for entry in summary["tracks"].values()}) > 1
+    assert summary["track_lengths"] == summary_of(unbroken)["track_lengths"]
 
 
 def test_a_worker_of_another_release_is_refused(client, source, tmp_path, monkeypatch):

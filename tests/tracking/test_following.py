@@ -12,6 +12,7 @@ import torchpiv.pipeline.campaign.film_tasks as film_tasks
 import torchpiv.pipeline.campaign.reels as reels
 from torchpiv import (
     Particles,
+    QualityWarning,
     Settings,
     load_experiment,
     read_flow,
@@ -178,8 +179,10 @@ def test_hidden_particles_are_bridged(film, tmp_path):
 def test_no_track_crosses_a_cut(film, tmp_path, seam):
     path, other = film.save(tmp_path), make_scene(SIZE, 0.03, frames=4, noise=0.02, seed=8)
     edit(path, range(4, 8), lambda frame, k, _: other.images[frame - 4][k])
-    for stop in (4, 8)[not seam :]:
-        track(load_experiment(path), tmp_path / "out", frames=slice(stop))
+    if seam:
+        track(load_experiment(path), tmp_path / "out", frames=slice(4))
+    with pytest.warns(QualityWarning, match="frame 4: .*the film is cut"):
+        track(load_experiment(path), tmp_path / "out", frames=slice(8))
     tracks = read_tracks(tmp_path / "out")
     assert not torch.isin(tracks[tracks.frames < 4].numbers, tracks[tracks.frames >= 4].numbers).any()
     assert_found(Particles(tracks.at(5).positions), other.particles[1], 0.015)
@@ -209,6 +212,15 @@ def test_time_buys_density(tmp_path):
     summary = track(experiment, tmp_path / "film", settings)
     assert_found(read_particles(tmp_path / "film/particles_0000.csv"), dense.particles[0], 0.01, 0.03)
     assert not summary["warnings"]
+
+
+def test_a_film_that_is_too_dense_to_build_up_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchpiv.tracking.film.film._PASSES", 1)
+    dense = make_scene((96, 96, 256), 0.6, cameras=3, frames=3, seed=7)
+    settings = Settings().updated({"particles": {"self_calibrate": False}})
+    with pytest.warns(QualityWarning) as notes:
+        track(load_experiment(dense.save(tmp_path)), tmp_path / "out", settings)
+    assert any("did not converge" in str(note.message) for note in notes)
 
 
 def test_the_torch_path_follows_a_film_on_its_inputs_device(film, source, tmp_path, device):

@@ -71,7 +71,7 @@ def read_frame(path: Path, frame: int) -> Tracks:
 def _resaved(path: Path) -> np.ndarray:
     """The values of a table that another program has saved."""
     table = read_table(path)
-    names = [name.lower() for name in table.names]
+    names = [re.sub(r"[\s-]+", "_", name.lower()) for name in table.names]
     count = next((n for n in (len(COLUMNS), len(COLUMNS) - 1, 1 + len(STATES)) if set(COLUMNS[:n]) <= set(names)), 0)
     if not count or any(names.count(name) > 1 for name in COLUMNS):
         raise InputError(f"{path}: is not a table of tracks, whose columns are track, {', '.join(STATES)}")

@@ -75,7 +75,7 @@ class TrackTask(Task):
                 outcome.report.show_frame(at, replace(frames.pictured, particles=particles))
             shown += [(at, tracks)] * (at in self.shown)
             outcome.marks[at] = note["mark"]
-            outcome.notes[at] = note["warnings"]
+            outcome.notes[at] = [*note["warnings"], *filter(None, [film.complaint(frame)])]
         recording.callback(Event("smoothing", 1, 1))
         outcome.failures = {at: text for at in self.frames if (text := frames.notes[at // reel.step].get("failure"))}
         if shown and shown[0][0] == self.shown[0]:

@@ -17,6 +17,7 @@ PLACED = 0.03  # one at which predicted tracks are so near their blobs that the 
 PLACING = 0.6  # of a round's steps, for tracks that only need to find their blobs
 _UNAIDED, _CARRIED = 7, 4  # rounds of an overcrowded frame, without and with tracks to start from
 _COMPLETE, _JITTER = 1.03, 2  # a round that adds less to a frame's tracks leaves little for another
+_BUILDING, _STRAYS = 0.15, 100  # candidates for each particle, and in any case, that mean many are still missing
 _UNSETTLED = 0.45  # the share of ghosts in a crowded frame's first rounds
 _LEVEL_GROUND, _LEVEL_NOISE = 0.002, 0.1  # of a particle and of the noise: a ground that is not worth a refit
 
@@ -35,6 +36,10 @@ class Carried(NamedTuple):
         """Whether to refit the background under `residuals` (K, rows, columns), as where few pixels are free."""
         levels = residuals[:, ::7, ::7].flatten(1).median(1).values
         return not self.proven or bool((levels.abs() > _LEVEL_GROUND + _LEVEL_NOISE * noise).any())
+
+    def building(self, rounds: int, proposed: int, count: int) -> bool:
+        """Whether repeated searches of the residuals still propose many particles beside the `count` that there are."""
+        return rounds > 2 and proposed > _BUILDING * count + _STRAYS
 
     def unsettled(self, rounds: int, newcomers: float) -> float:
         """What counts as the share of ghosts, of which tracks hold few however much is missing: that of `newcomers`."""

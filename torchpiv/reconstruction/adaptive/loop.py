@@ -131,6 +131,12 @@ class AdaptiveLoop(Loop):
 
     @property
     def overcrowded(self) -> bool:
+        """Also where a film's tracks are still being built up, although few ghosts are left among them."""
+        building = self.carried is not None and self.carried.building(self.rounds, self.proposed, len(self.particles))
+        return self._swamped or (building and self.exposure.crowded and not self.varied)
+
+    @property
+    def _swamped(self) -> bool:
         """Where light is left that no particle explains, peaks always meet; only the decoys tell if that matters."""
         if self.carried and not self.varied and self.exposure.crowded and self.chance > _FEW:
             return True  # at a film's lower level, ghosts explain the light of what is missing
@@ -160,7 +166,7 @@ class AdaptiveLoop(Loop):
         while not (self.converged or self.stopping.stalled or self.exhausted):
             before = len(self.particles)
             self.run(1)
-            if enough(self.carried is not None, self.overcrowded, self.rounds, before, len(self.particles)):
+            if enough(self.carried is not None, self._swamped, self.rounds, before, len(self.particles)):
                 break
 
     def propose(self) -> Cloud:

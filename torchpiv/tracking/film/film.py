@@ -10,6 +10,7 @@ from torchpiv.tracking.protocols import Revisable
 OPENING = 12  # the most frames over which tracks are built up before turning back
 _GROWING = 1.01  # the factor on the links that makes another frame or pass worthwhile
 _JITTER = 2  # links by which a small count varies anyway
+_MOSTLY = 0.5  # the share of particles that should be linked
 _PASSES = 4  # there and back
 
 Solver = Callable[[int, Callable[[Revisable], Reconstruction]], bool]
@@ -45,6 +46,15 @@ class Film:
             return 0
         before, now = self.sightings[frame - 1], self.sightings[frame]
         return int(now.vouched[common(before.numbers, now.numbers)[1]].count_nonzero())
+
+    def complaint(self, frame: int) -> str:
+        """What is doubtful about the links that lead to a `frame`, if anything."""
+        counts = [int(self.sightings[f].vouched.count_nonzero()) for f in (frame - 1, frame) if f in self.sightings]
+        if len(counts) < 2 or (links := self.links(frame)) >= _MOSTLY * min(counts):
+            return ""
+        if not links:
+            return "no track goes on from the frame before: the film is cut here, or the motion is too irregular"
+        return f"only {links / min(counts):.0%} of the particles go on from the frame before, so tracks are short"
 
     def _forward(self) -> None:
         past = [self.sightings[frame] for frame in range(self.next - MEMORY, self.next) if frame in self.sightings]
