@@ -23,7 +23,7 @@ RECORDINGS = "pyptv_ventricle", "pyptv_splitter", "openptv_cavity", "myptv_recor
 
 
 def as_a_user(name: str) -> tuple[Path, Path]:
-    """Copy a recording, `init` it unless it has no project file to go by, and `run` it in pairs, which share nothing."""
+    """Copy a recording, `init` it unless it has no project file to go by, and `run` it in pairs."""
     folder, out = WORK / "real" / name, WORK / "results" / name
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(SHARED / "real" / name, folder, copy_function=shutil.copyfile)

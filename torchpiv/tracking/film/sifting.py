@@ -13,6 +13,7 @@ from torchpiv.tracking.smoothing.smoother import ROUNDS, as_tracks, smoothed
 
 _SWAY = 2  # frames over which a track's end matters
 _FAINT = 10  # 1 in so many of the tracked is as faint as the particles that are not believed without a track
+_USUAL = 2.0  # times the root mean square: a step that few exceed
 _MOSTLY = 0.5  # the share of particles that must be tracked for the lack of a track to count against the rest
 
 
@@ -48,6 +49,10 @@ def finished(
         if len(rows) > _MOSTLY * len(particles):
             believed = looks[:, 0] >= looks[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
             believed &= vouched[every] == CERTAIN
+            assert tracks.velocities is not None
+            # One that is about to leave, or has just come in, may have no other frame to be seen in.
+            step = _USUAL * dt * tracks.velocities.square().mean(0).sqrt()
+            believed |= ~(volume.contains(particles.positions - step) & volume.contains(particles.positions + step))
             believed[: len(rows)] = True
             particles = particles[believed]
         yield frame, tracks, particles
