@@ -62,7 +62,6 @@ class TrackTask(Task):
         motion = film.front.motion if film.front else None
         results = finished(window, block, motion, recording.rig.volume, dt) if window else ()
         origin = film.follower.count // NUMBERS
-        self.staging.mkdir(parents=True, exist_ok=True)
         for frame, tracks, particles in results:
             at, note = frames.position(frame), frames.notes[frame]
             if at in self.tables:

@@ -13,7 +13,7 @@ from torchpiv.core import Callback, Particles
 from torchpiv.errors import InputError, collecting
 from torchpiv.flow import FlowEstimate
 from torchpiv.io import write_flow, write_pairs, write_particles
-from torchpiv.io.atomic import WriteError, atomic
+from torchpiv.io.atomic import WriteError, atomic, writing
 from torchpiv.pipeline.campaign.folder import handover_name
 from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.sequence import PairSolver
@@ -150,6 +150,8 @@ def perform(solver: PairSolver, task: Task, callback: Callback) -> Outcome:
     solver.recording.callback = stopwatch
     with collecting(outcome.warnings):
         try:
+            with writing(task.staging):  # even without files, it shows that the worker shares the folder
+                task.staging.mkdir(parents=True, exist_ok=True)
             task.work(solver, outcome)
         except WriteError:
             raise
