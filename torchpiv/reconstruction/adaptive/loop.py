@@ -132,6 +132,8 @@ class AdaptiveLoop(Loop):
     @property
     def overcrowded(self) -> bool:
         """Also where a film's tracks are still being built up, although few ghosts are left among them."""
+        if self.carried and self.chance <= HARMLESS:
+            return False  # a film's lower level also makes candidates of a poor blob model's misfit
         building = self.carried is not None and self.carried.building(self.rounds, self.proposed, len(self.particles))
         return self._swamped or (building and self.exposure.crowded and not self.varied)
 
