@@ -93,7 +93,7 @@ class WallSettings:
 
 def wall_settings(table: object) -> WallSettings:
     """From a `[walls]` table."""
-    values = checked_table("[walls]", table, (), (key.name for key in fields(WallSettings)))
+    values = checked_table("[walls]", table, (), [key.name for key in fields(WallSettings)])
     try:
         return WallSettings(**values)
     except InputError as error:

@@ -67,7 +67,7 @@ class Walls:
         return surfaces
 
     def facing(self, points: Tensor) -> Walls:
-        """The walls, each with its fluid on the side of most tracers at `points` (N, 3). It warns of many in a solid."""
+        """The walls with their fluid on the side of most tracers at `points` (N, 3). It warns of many in a solid."""
         points = checked("points", points, ("N", 3)).detach()
         points = points[:: len(points) // _VOTERS + 1]
         if not len(points):
