@@ -8,6 +8,7 @@ from torchpiv.io.exports.exporting import export
 from torchpiv.io.images.files import read_image
 from torchpiv.io.projects.drafting import init_experiment
 from torchpiv.io.results.flow_files import read_flow, write_flow
+from torchpiv.io.results.fluid_files import read_fluid, write_fluid
 from torchpiv.io.results.particle_files import read_pairs, write_pairs, write_particles
 from torchpiv.io.results.particle_tables import read_particles
 from torchpiv.io.results.track_files import read_tracks, write_tracks
@@ -19,6 +20,7 @@ __all__ = [
     "load_experiment",
     "read_camera",
     "read_flow",
+    "read_fluid",
     "read_image",
     "read_pairs",
     "read_particles",
@@ -26,6 +28,7 @@ __all__ = [
     "read_tracks",
     "write_camera",
     "write_flow",
+    "write_fluid",
     "write_pairs",
     "write_particles",
     "write_tracks",

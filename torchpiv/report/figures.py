@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Iterable
 from html import escape
 
 import numpy as np
@@ -15,6 +16,11 @@ SEQUENTIAL = ("#fdf6e3", "#f2b880", "#c8553d", "#4a1942")
 
 def _figure(body: str, caption: str) -> str:
     return f"<figure>{body}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def row(figures: Iterable[str]) -> str:
+    """`figures` side by side."""
+    return f'<div class="row">{"".join(figures)}</div>'
 
 
 def picture(

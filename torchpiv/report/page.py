@@ -1,21 +1,24 @@
 """`report.html`: one self-contained page that says how far a run can be trusted."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+from collections.abc import Mapping, Sequence
+from html import escape, unescape
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from torchpiv.core import FlowField, Tracks, Volume
+from torchpiv.core import FlowField, FluidField, Tracks, Volume
+from torchpiv.io.results.fluid_files import Scales
+from torchpiv.io.results.listing import outdated
 from torchpiv.reconstruction import Reconstruction, SelfCalibration
 from torchpiv.report import view
-from torchpiv.report.figures import DIVERGING, GREY, SEQUENTIAL, picture, scatter
+from torchpiv.report.figures import DIVERGING, GREY, SEQUENTIAL, picture, row, scatter
+from torchpiv.report.slices import Slice, spans
 
 _CROP, _OVERVIEW, _ROWS = (90, 120), 400, 200
-_ORDER = "flow", "particles", "calibration", "images"
+_ORDER = "fluid", "flow", "particles", "calibration", "images"
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1100px;margin:2em auto;padding:0 1em}
 h1{margin-bottom:0}h2{border-bottom:1px solid #ddd;margin-top:1.8em}p,li{overflow-wrap:anywhere}
@@ -30,23 +33,14 @@ th,td{padding:.2em .9em;text-align:right;border-bottom:1px solid #eee}
 """
 
 
-def _row(figures: Iterable[str]) -> str:
-    return f'<div class="row">{"".join(figures)}</div>'
-
-
 def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     def cell(value: object) -> str:
         return escape(f"{value:.3g}" if isinstance(value, float) else "" if value is None else str(value))
 
-    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:_ROWS])
+    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in own) + "</tr>" for own in rows[:_ROWS])
     more = f"<p>The other {len(rows) - _ROWS} rows are in summary.json.</p>" if len(rows) > _ROWS else ""
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     return f'<div class="table"><table><tr>{head}</tr>{body}</table></div>{more}' if rows else ""
-
-
-def _plane(volume: Volume, a: int, b: int) -> str:
-    spans = (f"{'xyz'[i]} {volume.min[i]:.4g} to {volume.max[i]:.4g}" for i in (a, b))
-    return "{} across, {} up".format(*spans) + (f", in {volume.unit}" if volume.unit else "")
 
 
 def _camera(found: Reconstruction, k: int) -> str:
@@ -58,10 +52,10 @@ def _camera(found: Reconstruction, k: int) -> str:
     sign = -1 if exposure.dark[k] else 1
     views = torch.stack([sign * image, sign * image - light, light - rest, rest + 0 * light])
     some = energy.rig(particles.positions[:: 1 + len(particles) // 1000])[k]
-    column, row = some[(some - some.median(0).values).norm(dim=1).argmin()] if len(some) else (columns / 2, rows / 2)
+    column, line = some[(some - some.median(0).values).norm(dim=1).argmin()] if len(some) else (columns / 2, rows / 2)
     top, left = (
         max(0, min(int(at) - side // 2, end - side))
-        for at, side, end in zip((row, column), _CROP, (rows, columns), strict=True)
+        for at, side, end in zip((line, column), _CROP, (rows, columns), strict=True)
     )
     side = int(_OVERVIEW * min(1, 2 / len(exposure.images) ** 0.5))  # the page's size must not grow with the cameras
     whole = max_pool2d(views, min(1 + max(rows, columns) // side, rows, columns))
@@ -75,10 +69,32 @@ def _camera(found: Reconstruction, k: int) -> str:
             ("model", four[2], 0, 1.5 * scale, GREY),
             ("residual", four[3], -scale / 2, scale / 2, DIVERGING),
         )
-        text += _row(
+        text += row(
             picture(values, a, b, colours, f"Camera {k + 1}, {part}: {kind}") for kind, values, a, b, colours in shown
         )
     return text
+
+
+def _fluid_tables(summary: Mapping[str, Any]) -> str:
+    """The figures of each fluid field, and its forces on the walls."""
+    if not (entries := summary.get("fluid")):
+        return ""
+    facts = summary["assimilation"]
+    scales, unit = Scales.of(facts["unit"], facts["density"]), facts["unit"] or "units"
+    errors = list(dict.fromkeys(key for entry in entries.values() for key in entry if key.startswith("held_out")))
+    header = "Fluid", "Tracks", f"Mean speed, {unit}/s", f"Pressure's deviation, {scales.stress_unit}"
+    keys = "tracks", "mean_speed", "pressure_std", *errors
+    fields = [(name, *map(entry.get, keys), f"{entry['supported_share']:.0%}") for name, entry in entries.items()]
+    forces = [
+        (name, own["wall"], *own["force"], f"{own['supported_share']:.0%}")
+        for name, entry in entries.items()
+        for own in entry.get("forces", ())
+    ]
+    words = (key.replace("held_out", "Held-out").replace("_", " ") for key in errors)
+    along = (f"Force along {axis}, {scales.force_unit}" for axis in "xyz")
+    return _table((*header, *words, "Volume supported"), fields) + _table(
+        ("Frame", "Wall", *along, "Area supported"), forces
+    )
 
 
 class Report:
@@ -89,7 +105,9 @@ class Report:
         self.sections: dict[str, str] = {}
 
     def restore(self, page: str) -> None:
-        """Keep the pictures of a `page` that `render` made earlier."""
+        """Keep the pictures of a `page` that `render` made earlier, and its title if this has none."""
+        title = re.search(r"</h1><p>([^<]*); version", page)
+        self.title = self.title or unescape(title[1] if title else "")
         self.sections |= dict(re.findall(r'<section id="(\w+)">(.+?)</section>', page, re.DOTALL))
 
     def show_calibration(self, calibration: SelfCalibration) -> None:
@@ -113,7 +131,7 @@ class Report:
         ]
         self.sections["calibration"] = (
             "<h2>Disparity</h2><p>How far each matched peak lies from where its camera puts the particle. With a "
-            f"good calibration the cloud is centred on the cross. {verdict}</p>{_row(figures)}"
+            f"good calibration the cloud is centred on the cross. {verdict}</p>{row(figures)}"
         )
 
     def show_frame(self, frame: int, found: Reconstruction) -> None:
@@ -134,54 +152,35 @@ class Report:
                 [(particles.positions[:, axes], "#2c5aa0")],
                 low[axes].tolist(),
                 high[axes].tolist(),
-                _plane(rig.volume, *axes),
+                spans(rig.volume, *axes),
             )
             for axes in ([0, 1], [0, 2], [1, 2])
         )
         self.sections["particles"] = (
-            f"<h2>Particles of frame {frame}</h2><p>{len(particles):,}, thinned if they are many.</p>{_row(views_of)}"
+            f"<h2>Particles of frame {frame}</h2><p>{len(particles):,}, thinned if they are many.</p>{row(views_of)}"
         )
 
     def show_flow(self, frames: tuple[int, int], field: FlowField) -> None:
         """A slice of the velocity and of its uncertainty, if this is the first field."""
         if "flow" in self.sections:
             return
-        volume, thin = field.volume, int(field.volume.size.argmin())
-        a, b = (axis for axis in range(3) if axis != thin)
-        middle, speed = field.shape[thin] // 2, f"{volume.unit or 'units'}/s"
-        if field.support is not None:  # a light sheet need not be in the middle
-            cover = field.support.sum((a, b))
-            middle = middle if cover[middle] >= 0.9 * cover.max() else int(cover.argmax())
-        level = round(float(field.axes[thin][middle]), 12)
-        text = (
-            f"<h2>Velocity from frame {frames[0]} to {frames[1]}</h2><p>The slice at {'xyz'[thin]} = "
-            f"{level:.4g}: {escape(_plane(volume, a, b))}. Grey is where no particles support it.</p>"
-        )
-        for values, colours, name in (
-            (field.velocity, DIVERGING, "{}"),
-            (field.std, SEQUENTIAL, "Standard deviation of {}"),
-        ):
-            if values is None:
-                continue
-            planes = values.select(thin, middle).permute(2, 1, 0).flip(1)
-            if field.support is not None:
-                planes = planes.masked_fill(~field.support.select(thin, middle).T.flip(0), torch.nan)
-            figures = []
-            for component, plane in zip("uvw", planes, strict=True):
-                top = float(plane.abs().nanquantile(0.995).nan_to_num())
-                caption = f"{name.format(component)}, {speed}"
-                figures.append(
-                    picture(
-                        plane,
-                        -top if colours is DIVERGING else 0,
-                        top,
-                        colours,
-                        caption,
-                        float(volume.size[a] / volume.size[b]),
-                    )
-                )
-            text += _row(figures)
+        plane, speed = Slice(field), f"{field.volume.unit or 'units'}/s"
+        text = f"<h2>Velocity from frame {frames[0]} to {frames[1]}</h2>{plane.legend()}"
+        text += plane.pictures(field.velocity, [f"{name}, {speed}" for name in "uvw"])
+        if field.std is not None:
+            text += plane.pictures(field.std, [f"Standard deviation of {name}, {speed}" for name in "uvw"], SEQUENTIAL)
         self.sections["flow"] = text
+
+    def show_fluid(self, frame: int, field: FluidField, scales: Scales) -> None:
+        """A slice of the velocity, the acceleration and the pressure."""
+        plane, unit = Slice(field.flow()), field.volume.unit or "units"
+        pressure = f"Pressure{' over density' * (scales.stress_unit != 'Pa')}, {scales.stress_unit}"
+        values = torch.cat([scales.stress * field.pressure[..., None], field.velocity], 3)
+        self.sections["fluid"] = (
+            f"<h2>The fluid at frame {frame}</h2>{plane.legend()}"
+            + plane.pictures(values, [pressure, *(f"{name}, {unit}/s" for name in "uvw")])
+            + plane.pictures(field.acceleration, [f"Acceleration along {axis}, {unit}/s^2" for axis in "xyz"])
+        )
 
     def show_tracks(self, frames: Sequence[tuple[int, Tracks]], volume: Volume) -> None:
         """The tracks of a film's first `frames`, for the 3D view."""
@@ -193,7 +192,7 @@ class Report:
 
     def render(self, summary: Mapping[str, Any]) -> str:
         """The page."""
-        notes = [*summary["failures"], *summary["warnings"]]
+        notes = [*summary["failures"], *filter(None, [outdated(summary)]), *summary["warnings"]]
         listed = "".join(f"<li>{escape(note)}</li>" for note in notes[:_ROWS])
         speed = f"{summary['unit'] or 'units'}/s"
         tracks, names = summary.get("tracks"), [*_ORDER, *sorted(self.sections.keys() - set(_ORDER))]
@@ -225,6 +224,7 @@ class Report:
             + (f'<h2>Warnings</h2><ul class="warn">{listed}</ul>' if notes else "<p>There were no warnings.</p>")
             + (view.viewer(summary.get("track_lengths", {})) if "tracks" in self.sections else "")
             + "<h2>Summary</h2>"
+            + _fluid_tables(summary)
             + _table(
                 ("Field", "Pairs", f"Mean speed, {speed}", f"Held-out error, {speed}", "Volume supported"),
                 pairs,

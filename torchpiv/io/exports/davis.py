@@ -8,14 +8,29 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpiv.core import Tracks
+from torchpiv.core.field import interpolate
 from torchpiv.errors import InputError
 from torchpiv.io.atomic import move, writing
 from torchpiv.io.exports.run import Run
 from torchpiv.io.images.davis import davis_library
+from torchpiv.io.results.fluid_files import ACCELERATION, read_fluid
 
 FILES = r"tracks\.set"
+_SCALARS = *ACCELERATION, "p", "support"
+
+
+def _fluid_at(tracks: Tracks, path: Path | None, scale: float, stress: float) -> Tensor:
+    """(R, 5) the `_SCALARS` of the fluid file at `path`, at the `tracks` of its frame; 0 where it has no support."""
+    if path is None:
+        return tracks.positions.new_zeros(len(tracks), len(_SCALARS), dtype=torch.float32)
+    field = read_fluid(path)
+    grids = scale * field.acceleration, stress * field.pressure[..., None], field.support[..., None]
+    values = interpolate(torch.cat(grids, 3), field.volume, tracks.positions)
+    values[:, -1] = values[:, -1].round()
+    return values * values[:, -1:]
 
 
 def write(folder: Run, out: Path) -> Iterator[Path]:
@@ -32,12 +47,23 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
     bright = torch.ones_like(rows.positions[:, 0]) if rows.intensities is None else rows.intensities
     values = torch.cat([rows.positions * scale, bright[:, None]], 1).float().numpy()
     particles = np.ascontiguousarray(values).view(lvpyio.particle_t)[:, 0]
+    scalars, scales = {}, {}
+    if fluids := dict(folder.files("fluid")):
+        fluid = torch.cat([_fluid_at(own, fluids.get(frame), scale, folder.scales.stress) for frame, own in frames])
+        scalars = dict(zip(_SCALARS, fluid[order].T.contiguous().numpy(), strict=True))
+        units = *["mm/s^2"] * 3, folder.scales.stress_unit, ""
+        scales = {name: lvpyio.Scale(unit=unit) for name, unit in zip(_SCALARS, units, strict=True)}
     # DaVis knows no gaps in a track, and no track of one frame.
     cuts = ((rows.numbers.diff() != 0) | (rows.frames.diff() != 1)).nonzero()[:, 0] + 1
     pieces = pairwise([0, *cuts.tolist(), len(rows)])
     field = {
         "times": np.array([folder.time(frame) for frame, _ in frames], np.float64),
-        "tracks": [lvpyio.Track(starts[start], particles[start:stop]) for start, stop in pieces if stop > start + 1],
+        "tracks": [
+            lvpyio.Track(starts[a], particles[a:b], {name: own[a:b] for name, own in scalars.items()})
+            for a, b in pieces
+            if b > a + 1
+        ],
+        "scalar_scales": scales,
         "scales": lvpyio.Scales(*(lvpyio.Scale(unit=unit) for unit in ("mm", "mm", "mm", "counts"))),
     }
     with writing(out):

@@ -8,6 +8,7 @@ from torchpiv.errors import InputError, doubt, require_choice
 from torchpiv.io.atomic import atomic, refuse_existing, remove
 from torchpiv.io.exports import davis, flowtracks, matlab, paraview, tecplot
 from torchpiv.io.exports.run import Run
+from torchpiv.io.results.listing import outdated
 
 # Each has `write`, and a regular expression for the names of the `FILES` that it makes.
 _FORMATS = {"paraview": paraview, "tecplot": tecplot, "matlab": matlab, "flowtracks": flowtracks, "davis": davis}
@@ -42,6 +43,8 @@ def export(
             with atomic(record) as partial:
                 names = sorted(path.name for path in earlier.union(files) if path.exists())
                 partial.write_text("\n".join(names) + "\n", encoding="utf-8")
+    if note := outdated(folder.summary):
+        doubt(note)
     if others := sorted(alike.difference(files, earlier)):
         doubt(f"{len(others)} files that are no part of this export lie among it, such as {others[0]}; move them away")
     return files

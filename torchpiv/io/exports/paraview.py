@@ -1,10 +1,12 @@
 """Results for ParaView."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from torch.nn.functional import pad
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, one_hot, pad
 
 from torchpiv.core import Tracks
 from torchpiv.io.exports import vtk
@@ -12,7 +14,10 @@ from torchpiv.io.exports.run import Run
 from torchpiv.io.results.particle_files import read_pairs
 from torchpiv.io.results.particle_tables import read_particles
 
-FILES = r"(flow_\d{4,}|statistics)\.vti|(particles|pairs|tracks)_\d{4,}\.vtp|(flow|particles|pairs|tracks)\.pvd"
+FILES = (
+    r"((flow|fluid)_\d{4,}|(fluid_)?statistics)\.vti|(particles|pairs|tracks|loads)_\d{4,}\.vtp"
+    r"|(flow|fluid|particles|pairs|tracks|loads)\.pvd"
+)
 _TAIL = 10  # frames of each track that a frame's file holds
 
 
@@ -29,12 +34,19 @@ def _write_tails(path: Path, recent: Tracks, now: int) -> None:
     )
 
 
+def _squares(centres: Tensor, normals: Tensor, areas: Tensor) -> Tensor:
+    """(S, 4, 3) corners of patches, anticlockwise about their `normals` (S, 3), with their `areas` (S, 1)."""
+    across = normalize(torch.linalg.cross(normals, one_hot(normals.abs().argmin(1), 3).to(normals)))
+    a, b = (side * areas.sqrt() / 2 for side in (across, torch.linalg.cross(normals, across)))
+    return centres[:, None] + torch.stack([a + b, b - a, -a - b, a - b], 1)
+
+
 def write(folder: Run, out: Path) -> Iterator[Path]:
-    """Grids, points, lines, and a time series of each kind."""
-    series: dict[str, list[tuple[float, Path]]] = {"flow": [], "particles": [], "pairs": [], "tracks": []}
+    """Grids, points, lines, surfaces, and a time series of each kind."""
+    series = defaultdict[str, list[tuple[float, Path]]](list)
     for name, time, volume, arrays in folder.fields():
         vtk.write_grid(path := out / f"{name}.vti", volume, arrays)
-        series["flow"] += [] if time is None else [(time, path)]
+        series[name.partition("_")[0]] += [] if time is None else [(time, path)]
         yield path
     for kind in ("particles", "pairs"):
         for frame, source in folder.files(kind):
@@ -57,6 +69,11 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
             path := out / f"tracks_{frame:04d}.vtp", Tracks.joined(recent), folder.instant(frame) // folder.track_step
         )
         series["tracks"].append((folder.time(frame), path))
+        yield path
+    for frame, loads in folder.loads():
+        corners = _squares(loads.pop("points"), loads["normal"], loads["area"])
+        vtk.write_polygons(path := out / f"loads_{frame:04d}.vtp", corners, loads)
+        series["loads"].append((folder.time(frame), path))
         yield path
     for kind, files in series.items():
         if files:

@@ -43,15 +43,27 @@ def write_grid(path: Path, volume: Volume, arrays: Mapping[str, Tensor]) -> None
     _write(path, "ImageData", f' WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"', piece)
 
 
+def _write_cells(
+    path: Path, positions: Tensor, kind: str, ends: np.ndarray, on: str, arrays: Mapping[str, Tensor]
+) -> None:
+    """Cells of one `kind` through successive `positions`, with `arrays` `on` each "Point" or "Cell"."""
+    parts = [f'<Piece NumberOfPoints="{len(positions)}" NumberOf{kind}="{len(ends)}">\n<{on}Data>\n']
+    parts += [_array(name, own.numpy(), "<f4" if own.is_floating_point() else "<i8") for name, own in arrays.items()]
+    parts += [f"</{on}Data>\n<Points>\n", _array("Points", positions.numpy(), "<f8"), f"</Points>\n<{kind}>\n"]
+    parts += [_array("connectivity", np.arange(len(positions))[:, None], "<i8")]
+    parts += [_array("offsets", ends[:, None], "<i8"), f"</{kind}>\n</Piece>\n"]
+    _write(path, "PolyData", "", parts)
+
+
 def write_points(path: Path, positions: Tensor, arrays: Mapping[str, Tensor], ends: Tensor | None = None) -> None:
     """A `.vtp` of `positions` (N, 3) that carry `arrays` (N, C). With `ends` (L,) they form lines that stop there."""
-    count, index = len(positions), np.arange(len(positions))[:, None]
-    cells, offsets = ("Verts", index + 1) if ends is None else ("Lines", ends.numpy()[:, None])
-    parts = [f'<Piece NumberOfPoints="{count}" NumberOf{cells}="{len(offsets)}">\n<PointData>\n']
-    parts += [_array(name, own.numpy(), "<f4" if own.is_floating_point() else "<i8") for name, own in arrays.items()]
-    parts += ["</PointData>\n<Points>\n", _array("Points", positions.numpy(), "<f8"), f"</Points>\n<{cells}>\n"]
-    parts += [_array("connectivity", index, "<i8"), _array("offsets", offsets, "<i8"), f"</{cells}>\n</Piece>\n"]
-    _write(path, "PolyData", "", parts)
+    kind, stops = ("Verts", np.arange(len(positions)) + 1) if ends is None else ("Lines", ends.numpy())
+    _write_cells(path, positions, kind, stops, "Point", arrays)
+
+
+def write_polygons(path: Path, corners: Tensor, arrays: Mapping[str, Tensor]) -> None:
+    """A `.vtp` of polygons with `corners` (S, K, 3) that carry `arrays` (S, C)."""
+    _write_cells(path, corners.flatten(0, 1), "Polys", corners.shape[1] * (np.arange(len(corners)) + 1), "Cell", arrays)
 
 
 def write_series(path: Path, files: Sequence[tuple[float, Path]]) -> None:

@@ -9,7 +9,10 @@ from typing import Any
 from torchpiv.errors import InputError
 from torchpiv.io.text import read_text
 
-RESULT_NAME = re.compile(r"(particles|pairs|tracks)_\d{4,}\.csv|flow_\d{4,}\.nc|corrected_cam\d+\.json|report\.html")
+RESULT_NAME = re.compile(
+    r"(particles|pairs|tracks|loads)_\d{4,}\.csv|(flow|fluid)_\d{4,}\.nc|corrected_cam\d+\.json|report\.html"
+)
+DAMAGED = OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError  # what a bad summary may raise
 
 
 def listed(summary: Mapping[str, Any]) -> list[str]:
@@ -18,10 +21,23 @@ def listed(summary: Mapping[str, Any]) -> list[str]:
     names += [f"tracks_{name}.csv" for name in summary.get("tracks", ())]
     for name, entry in summary["pairs"].items():
         names += [f"flow_{name}.nc", *[f"pairs_{name}.csv"] * ("pairs" in entry)]
+    for name, entry in summary.get("fluid", {}).items():
+        names += [f"fluid_{name}.nc", *[f"loads_{name}.csv"] * bool(entry.get("forces"))]
     calibration = summary.get("self_calibration") or {}
     cameras = len(calibration["shifts"]) if calibration.get("corrected") else 0
     names += [f"corrected_cam{k + 1}.json" for k in range(cameras)]
     return [name for name in (*names, "report.html") if RESULT_NAME.fullmatch(name)]
+
+
+def outdated(summary: Mapping[str, Any]) -> str:
+    """A warning if some of a summary's fluid fields were made from tracks that have been replaced since."""
+    frames = [int(name) for name, entry in summary.get("fluid", {}).items() if entry.get("outdated")]
+    if not frames:
+        return ""
+    return (
+        f"{len(frames)} fluid fields, from frame {min(frames)} on, were made from tracks that have been replaced "
+        "since; assimilate again to bring them up to date"
+    )
 
 
 class Listing:
@@ -35,10 +51,11 @@ class Listing:
             self.frames = {int(name): entry["frames"] for name, entry in summary["pairs"].items()}
             self.period = summary.get("frame_period")
             self.track_step = int(summary.get("track_step", 1))
+            self.summary: dict[str, Any] = summary
             self._instants, self._listed = summary.get("instants") or (), listed(summary)
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        except DAMAGED as error:
             raise InputError(
-                f"{path}: is not a folder of results ({error}); give the --out of run, track or flow"
+                f"{path}: is not a folder of results ({error}); give the --out of run, track, flow or assimilate"
             ) from error
 
     def files(self, kind: str) -> list[tuple[int, Path]]:
@@ -49,6 +66,10 @@ class Listing:
     def instant(self, frame: int) -> int:
         """How many frame periods after the first it was taken."""
         return self._instants[frame] if frame < len(self._instants) else frame
+
+    def tracked(self) -> list[tuple[int, int, Path]]:
+        """For each table of tracks: its frame, that frame's place among the evenly spaced instants, and its path."""
+        return [(frame, self.instant(frame) // self.track_step, path) for frame, path in self.files("tracks")]
 
     def time(self, frame: int) -> float:
         """Seconds; the frame's position if the time between double frames is not known."""

@@ -48,10 +48,9 @@ def read_tracks(path: Path | str, frames: slice = slice(None)) -> Tracks:
     if not path.is_dir():
         number = re.search(r"\d+$", path.stem)
         return read_frame(path, int(number[0]) if number else 0)
-    listing = Listing(path)
-    files = listing.files("tracks")
+    files = Listing(path).tracked()
     chosen = range(files[-1][0] + 1 if files else 0)[frames]
-    parts = [read_frame(file, listing.instant(at) // listing.track_step) for at, file in files if at in chosen]
+    parts = [read_frame(file, instant) for frame, instant, file in files if frame in chosen]
     if not parts:
         raise InputError(f"{path}: holds no tracks{' in those frames' * bool(files)}; make them with `torchpiv track`")
     return Tracks.joined(parts)
