@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import sys
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import resolve_name
@@ -83,10 +84,22 @@ class _Implementation(caching.CompileResultCacheImpl):
     _locator_classes: Any = (_Locator,)
 
 
+class _Files(caching.IndexDataCacheFile):
+    """numba numbers its files, so two processes that compile different signatures at once could take the same one."""
+
+    def _data_name(self, number: int) -> str:
+        return str(super()._data_name(uuid.uuid4().int >> 64))  # type: ignore[misc,unused-ignore]
+
+
 class _Cache(caching.FunctionCache):
-    """A cache whose faults cost a compilation, never the run."""
+    """A cache that processes can share, and whose faults cost a compilation, never the run."""
 
     _impl_class = _Implementation
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        own: Any = self._impl  # type: ignore[attr-defined,unused-ignore]
+        self._cache_file = _Files(self.cache_path, own.filename_base, own.locator.get_source_stamp())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(OSError):

@@ -6,7 +6,6 @@ import uuid
 from bisect import insort
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +15,7 @@ from torchpiv.core import Callback
 from torchpiv.errors import InputError
 from torchpiv.pipeline.campaign.crew import Crew
 from torchpiv.pipeline.campaign.tasks import Outcome, Task
-from torchpiv.pipeline.campaign.worker import ignore_interrupts, work
-from torchpiv.pipeline.recording import Recording
+from torchpiv.pipeline.campaign.worker import Opener, ignore_interrupts, work
 from torchpiv.version import __version__
 
 _POLL = 0.5  # seconds between looks for workers that have joined
@@ -78,16 +76,11 @@ def next_task(waiting: Sequence[int], last: int | None, running: Sequence[int]) 
     return free[0] if free else longest[len(longest) // 2]
 
 
-def _pack(recording: Recording, device: torch.device) -> bytes:
-    """The job for `worker.work`. Paths become absolute, as a worker has a working folder of its own."""
+def _pack(opener: Opener, device: torch.device) -> bytes:
+    """The job for `worker.work`."""
     import cloudpickle
 
-    sources = [
-        replace(s, frames=[(file.absolute(), page) for file, page in s.frames], mask=s.mask and s.mask.absolute())
-        for s in recording.experiment.sources
-    ]
-    job = replace(recording.experiment, sources=sources), recording.settings, device, recording.setup
-    return f"{__version__}\n".encode() + cloudpickle.dumps(job)
+    return f"{__version__}\n".encode() + cloudpickle.dumps((opener, device))
 
 
 def _announce(client: Any, announced: list[Any], count: int) -> None:
@@ -103,7 +96,7 @@ def _announce(client: Any, announced: list[Any], count: int) -> None:
 
 def distribute(
     client: Any,
-    recording: Recording,
+    opener: Opener,
     device: torch.device,
     todo: Sequence[tuple[int, ...]],
     make: Callable[[tuple[int, ...]], Task],
@@ -112,13 +105,11 @@ def distribute(
 ) -> Iterator[Outcome]:
     """The outcomes of `todo` as they finish, from one task at a time on each worker.
 
-    Workers may come and go. Until `ready()`, only one task runs, as its grid is to be that of all.
+    Workers may come and go. Until `ready()`, only one task runs.
     """
     from distributed import KilledWorker
 
-    job = client.submit(
-        bytes, _pack(recording, device), key=f"job-{uuid.uuid4().hex}"
-    )  # unlike scattered data, never lost
+    job = client.submit(bytes, _pack(opener, device), key=f"job-{uuid.uuid4().hex}")  # scattered data can be lost
     waiting, last, announced = list(range(len(todo))), dict[str, int](), list[Any]()
     crew, news = Crew(client), threading.Event()
     running: dict[Any, tuple[str, int, Task]] = {}

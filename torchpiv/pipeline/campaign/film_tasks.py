@@ -15,7 +15,7 @@ from torchpiv.io import write_particles, write_tracks
 from torchpiv.io.results.track_files import read_frame
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.campaign.folder import handover_name
-from torchpiv.pipeline.campaign.tasks import Outcome, Task, counted, figures_of, read_handover, write_handover
+from torchpiv.pipeline.campaign.tasks import FrameTask, Outcome, counted, figures_of, read_handover, write_handover
 from torchpiv.pipeline.recording import Recording
 from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.reconstruction import Reconstruction
@@ -31,7 +31,7 @@ NUMBERS = 10**10  # track numbers for each stretch that begins afresh
 
 
 @dataclass(frozen=True)
-class TrackTask(Task):
+class TrackTask(FrameTask):
     """A block of `frames`. Without a handover it begins a stretch, some frames earlier.
 
     Attributes:
@@ -46,8 +46,8 @@ class TrackTask(Task):
     origin: int
     shown: range
 
-    def work(self, solver: PairSolver, outcome: Outcome) -> None:
-        """See `Task`."""
+    def solve(self, solver: PairSolver, outcome: Outcome) -> None:
+        """See `FrameTask`."""
         recording, reel = solver.recording, self.reel
         method, block = recording.settings.flow, range(self.frames[0] // reel.step, self.frames[-1] // reel.step + 1)
         assert isinstance(method, Pairing)
@@ -139,15 +139,15 @@ class _Frames:
 
 
 @dataclass(frozen=True)
-class FieldTask(Task):
+class FieldTask(FrameTask):
     """A pair whose tracks are in the `files`, and which has `counts` particles. The report shows it if `shown`."""
 
     files: tuple[Path, ...]
     counts: tuple[int, int]
     shown: bool
 
-    def work(self, solver: PairSolver, outcome: Outcome) -> None:
-        """See `Task`."""
+    def solve(self, solver: PairSolver, outcome: Outcome) -> None:
+        """See `FrameTask`."""
         recording, (a, b) = solver.recording, self.frames
         first, second = (read_frame(path, 0).to(recording.device) for path in self.files)
         method, dt, callback = recording.settings.flow, recording.experiment.interval(a, b), recording.callback

@@ -8,14 +8,14 @@ import json
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchpiv.errors import InputError, doubt
 from torchpiv.io.atomic import atomic, is_among, move, refuse_existing, remove, writing
 from torchpiv.io.locks import STALE, Lock
-from torchpiv.io.results.listing import RESULT_NAME, listed
+from torchpiv.io.results.listing import DAMAGED, RESULT_NAME, listed
 from torchpiv.version import __version__
 
 _HALF_DONE = re.compile(r"task-[0-9a-f]{32}|\.partial-\d+-.+|probe")
@@ -62,14 +62,22 @@ class Folder:
         work: The hidden folder of tasks and handovers.
         inputs: The files that the job reads.
         earlier: The other files that were named like results when it was opened.
+        listed: The names that its summary listed then.
     """
 
     def __init__(self, path: Path, inputs: Sequence[Path]) -> None:
         self.path, self.work, self.inputs = path, path.absolute() / ".work", inputs
         self.earlier = [file for file in _named(path, RESULT_NAME) if not is_among(file, inputs)]
-        self._listed: set[str] = set()
-        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            self._listed = set(listed(json.loads((path / "summary.json").read_text(encoding="utf-8"))))
+        self.listed, self._sharing = set[str](), False
+        with suppress(*DAMAGED):
+            self.listed = set(listed(json.loads(self.read("summary.json"))))
+
+    def share(self, names: Collection[str]) -> None:
+        """Leave alone the results with these `names`, which are another job's, and its handovers."""
+        self.earlier, self._sharing = [file for file in self.earlier if file.name not in names], True
+
+    def _handovers(self) -> list[Path]:
+        return [] if self._sharing else _named(self.work, _HANDOVER)
 
     def prepare(self) -> None:
         """Remove what a killed run left half done, and fail before the work if nothing can be written."""
@@ -79,11 +87,11 @@ class Folder:
 
     def clear(self) -> None:
         """Delete those `earlier` files that the summary listed, and their handovers."""
-        remove([*(file for file in self.earlier if file.name in self._listed), *_named(self.work, _HANDOVER)])
+        remove([*(file for file in self.earlier if file.name in self.listed), *self._handovers()])
 
     def question_others(self, own: Sequence[str]) -> None:
         """Warn of `earlier` files that are still there, and not among the job's `own`."""
-        others = [file for file in self.earlier if file.name not in self._listed.union(own) and file.exists()]
+        others = [file for file in self.earlier if file.name not in self.listed.union(own) and file.exists()]
         if others:
             doubt(
                 f"{len(others)} files look like results but are no part of these, such as {others[0]}; move them away"
@@ -91,7 +99,7 @@ class Folder:
 
     def tidy(self) -> None:
         """Remove the hidden folder, unless it holds someone else's files."""
-        _discard([*_named(self.work, _HALF_DONE), *_named(self.work, _HANDOVER)])
+        _discard([*_named(self.work, _HALF_DONE), *self._handovers()])
         with suppress(OSError):
             self.work.rmdir()
 
@@ -111,6 +119,13 @@ class Folder:
         refuse_existing(moves.values(), True, self.inputs)
         for source, target in moves.items():
             move(source, target)
+
+    def read(self, name: str) -> str:
+        """A text file's content; nothing if it cannot be read."""
+        try:
+            return (self.path / name).read_text(encoding="utf-8")
+        except (OSError, ValueError):
+            return ""
 
     def write(self, name: str, text: str) -> None:
         """Replace a text file, whole or not at all."""

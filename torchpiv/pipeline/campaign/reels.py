@@ -65,13 +65,12 @@ class Reels:
         results, summary = self.results, self.results.summary
         paired = {frame for entry in summary.values["pairs"].values() for frame in entry["frames"]}
         tables = tuple(f for f in frames if not (results.has((f,)) and (f in paired or self.tracked(f))))
-        places = results.folder.staging(), results.handover(handover_name(frames[0], True))
+        handover = results.handover(handover_name(frames[0], True))
         reel, missing = next(r for r in self.reels if frames[0] in r), tuple(f for f in frames if not self.tracked(f))
         sections = results.report.sections
         shown = range(0) if "tracks" in sections else self.shown
-        return TrackTask(
-            frames, tables, *places, None, "images" not in sections, reel, missing, next(self._origins), shown
-        )
+        basics = frames, results.folder.staging(), "images" not in sections, tables, handover, None
+        return TrackTask(*basics, reel, missing, next(self._origins), shown)
 
     def pair(self, frames: tuple[int, ...]) -> FieldTask:
         """The task for the field of two `tracked` frames."""

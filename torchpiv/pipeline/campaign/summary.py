@@ -1,51 +1,47 @@
 """What `summary.json` says. A result counts once it is listed there."""
 
-import json
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from torchpiv.core import Volume
-from torchpiv.errors import InputError, doubt
+from torchpiv.errors import InputError
 from torchpiv.io import Experiment, read_camera
-from torchpiv.io.results.flow_files import FORMAT_VERSION
+from torchpiv.io.results.grid_files import FORMAT_VERSION
+from torchpiv.io.results.listing import DAMAGED
 from torchpiv.pipeline.campaign import provenance
-from torchpiv.pipeline.campaign.causes import Warnings
+from torchpiv.pipeline.campaign.ledger import Ledger, given, in_order, stored
+from torchpiv.pipeline.campaign.tasks import Outcome
 from torchpiv.pipeline.recording import Recording, Setup
 from torchpiv.version import __version__
 
-_LISTED = 5  # failures that an error names
+
+def heading() -> dict[str, Any]:
+    """What the summary of any folder starts with."""
+    return {"format_version": FORMAT_VERSION, "torchpiv_version": __version__, "frames": {}, "pairs": {}, "images": {}}
 
 
-def _given(value: object) -> object:
-    """`value` without the settings that are left to be estimated, of which a later release may have more."""
-    return {k: _given(v) for k, v in value.items() if v is not None} if isinstance(value, dict) else value
-
-
-class Summary:
-    """The `values` of one `job`, which holds its inputs and settings."""
+class Summary(Ledger):
+    """Of frames and pairs. What an assimilation has added is kept."""
 
     def __init__(self, job: Mapping[str, Any]) -> None:
-        self.job: dict[str, Any] = json.loads(json.dumps(job))
-        self.values: dict[str, Any] = {"format_version": FORMAT_VERSION, "torchpiv_version": __version__} | self.job
-        self.values |= {"frames": {}, "pairs": {}, "images": {}, "warnings": [], "failures": []}
-        self.warnings, self._seconds, self._counted = Warnings(), dict[str, float](), time.perf_counter()
+        super().__init__(job)
+        self.values = heading() | self.values
 
     def resume(self, folder: Path, experiment: Experiment | None) -> None:
         """Go on from the summary in `folder`, which must be of the same job and of the `experiment`'s images."""
         try:
-            earlier: dict[str, Any] = dict(json.loads((folder / "summary.json").read_text(encoding="utf-8")))
-            earlier["failures"] = []  # they are tried again
-            same = all(_given(earlier[key]) == _given(value) for key, value in self.job.items())
+            earlier = stored(folder) | {"failures": []}
+            same = all(given(earlier[key]) == given(value) for key, value in self.job.items())
             same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
             same &= all(
                 entry["range"] + entry["joined"] + entry["tracks"] >= 0 for entry in earlier.get("tracks", {}).values()
             )
+            same &= all(len(entry["window"]) == 2 for entry in earlier.get("fluid", {}).values())
             pairs = [entry["frames"] for entry in earlier["pairs"].values()]
             same &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
             changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
-        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+        except DAMAGED:
             same, changed = False, None
         if not same or changed is not None:
             cause = f" (the images of frame {changed} have changed)" if same else ""
@@ -53,10 +49,7 @@ class Summary:
                 f"{folder}: holds results from other inputs or settings{cause}; choose another folder, or "
                 "replace them with --overwrite"
             )
-        self.values, self.warnings = earlier, Warnings(earlier["warnings"])
-        self._seconds = earlier.get("seconds", {}).copy()
-        if notes := earlier["warnings"]:
-            doubt(f"the results that are kept have {len(notes)} warnings in summary.json; the first is: {notes[0]}")
+        self._adopt(earlier)
 
     def entry(self, group: str, frame: int) -> dict[str, Any] | None:
         """What "frames" or "pairs" lists for a `frame`."""
@@ -118,38 +111,33 @@ class Summary:
         """Note the provenance of frames that were read."""
         self.values["images"] |= {f"{frame:04d}": mark for frame, mark in marks.items()}
 
-    def warn(self, messages: Sequence[str], frames: Sequence[int] = ()) -> None:
-        """Keep warnings. Those about `frames` wait for `warnings.issue`, to be said once for all that share them."""
-        for message in messages:
-            self.warnings.add(message, frames)
-        self.values["warnings"] = self.warnings.messages
-        if not frames:
-            self.warnings.issue()
-
-    def charge(self, seconds: Mapping[str, float]) -> None:
-        """Add to the time of stages."""
-        self._seconds |= {stage: self._seconds.get(stage, 0.0) + value for stage, value in seconds.items()}
+    def record(self, outcome: Outcome) -> None:
+        """See `Ledger`."""
+        self.values["frames"] |= outcome.frames
+        self.values["pairs"] |= outcome.pairs
+        if outcome.tracks:
+            self.values["tracks"].update(outcome.tracks)
+            self.values.pop("track_lengths", None)
+            for entry in self.values.get("fluid", {}).values():
+                if any(entry["window"][0] <= int(name) <= entry["window"][1] for name in outcome.tracks):
+                    entry["outdated"] = True
+        self.mark(outcome.marks)
 
     def current(self) -> dict[str, Any]:
         """The `values` in order, with the totals up to now."""
-        now, values = time.perf_counter(), self.values
-        self.charge({"total": now - self._counted})
-        self._counted = now
+        self._count_seconds()
+        values = self.values
         if boxes := [box for entry in values["frames"].values() if (box := entry.get("lit_region"))]:
             lows, highs = (zip(*corners, strict=True) for corners in zip(*boxes, strict=True))
             values["lit_region"] = [list(map(min, lows)), list(map(max, highs))]
-        values["seconds"] = {stage: round(value, 3) for stage, value in self._seconds.items()}
         for key in values.keys() & {"frames", "pairs", "tracks", "images"}:
-            values[key] = dict(sorted(values[key].items(), key=lambda item: int(item[0])))
+            values[key] = in_order(values[key])
         return values
 
     def require_success(self, folder: Path, goal: str) -> None:
         """Raise if a frame failed, or if there is none of the `goal`: "particles", "tracks" or "fields"."""
-        frames, failures = self.values["frames"], self.values["failures"]
-        if failures:
-            more = f"\n... and {len(failures) - _LISTED} more; see summary.json" if len(failures) > _LISTED else ""
-            kept = f"\nThe other results are in {folder}." if frames else ""
-            raise InputError("\n".join(failures[:_LISTED]) + more + kept)
+        frames = self.values["frames"]
+        self._refuse_failures(folder, bool(frames))
         particles = any(entry["particles"] for entry in frames.values())
         tracks = any(entry["tracks"] for entry in self.values.get("tracks", {}).values())
         if not {"particles": particles, "tracks": tracks, "fields": self.values["pairs"]}[goal]:

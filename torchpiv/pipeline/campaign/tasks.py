@@ -1,5 +1,6 @@
-"""One frame or pair, from its images to files that wait to be taken into the results."""
+"""Units of work, from their inputs to files that wait to be taken into the results."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,27 +25,45 @@ from torchpiv.tracking.pair import Handover
 
 
 @dataclass(frozen=True)
-class Task:
+class Task(ABC):
     """One unit of work.
 
     Attributes:
-        frames: One frame, or a pair.
-        tables: Those of them whose particles it writes.
+        frames: Those whose results it makes.
         staging: The folder for its files.
-        handover: The file that the pair before may have left.
-        grid_spacing: That of the run's other fields, if there are any yet.
         pictures: Whether the report still needs them.
     """
 
     frames: tuple[int, ...]
-    tables: tuple[int, ...]
     staging: Path
-    handover: Path
-    grid_spacing: float | None
     pictures: bool
 
-    def work(self, solver: PairSolver, outcome: "Outcome") -> None:
-        """Write the files, and fill in the `outcome`."""
+    @abstractmethod
+    def work(self, shared: Any, outcome: "Outcome", callback: Callback) -> None:
+        """Write the files, and fill in the `outcome`. All tasks of a job in one process are given the same `shared`."""
+
+
+@dataclass(frozen=True)
+class FrameTask(Task):
+    """One frame of a recording, or a pair.
+
+    Attributes:
+        tables: Those of the frames whose particles it writes.
+        handover: The file that the pair before may have left.
+        grid_spacing: That of the run's other fields, if there are any yet.
+    """
+
+    tables: tuple[int, ...]
+    handover: Path
+    grid_spacing: float | None
+
+    def work(self, shared: PairSolver, outcome: "Outcome", callback: Callback) -> None:
+        """See `Task`."""
+        shared.recording.callback, outcome.spent = callback, [self.handover]
+        self.solve(shared, outcome)
+
+    def solve(self, solver: PairSolver, outcome: "Outcome") -> None:
+        """The same, with a `solver` that reports to the task's callback."""
         recording = solver.recording
         if len(self.frames) == 1:
             outcome.add_particles(self.frames[0], recording.start(self.frames[0]).finish())
@@ -63,18 +82,21 @@ class Task:
 class Outcome:
     """What a task adds to the summary and the report, or its `failure`. Its files are in `task.staging`.
 
-    `warnings` are about all its frames. `notes` and `failures` are about single ones, and spoil no other.
+    `warnings` are about all its frames. `notes` and `failures` are about single ones, and spoil no other. The files
+    that are `spent` can go once it is listed.
     """
 
     task: Task
     frames: dict[str, dict[str, Any]] = field(default_factory=dict)
     pairs: dict[str, dict[str, Any]] = field(default_factory=dict)
     tracks: dict[str, dict[str, Any]] = field(default_factory=dict)
+    fluid: dict[str, dict[str, Any]] = field(default_factory=dict)
     notes: dict[int, list[str]] = field(default_factory=dict)
     failures: dict[int, str] = field(default_factory=dict)
     marks: dict[int, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    spent: list[Path] = field(default_factory=list)
     report: Report = field(default_factory=lambda: Report(""))
     failure: str = ""
 
@@ -144,15 +166,14 @@ def write_handover(path: Path, handover: Handover) -> None:
         np.savez(file, **arrays)
 
 
-def perform(solver: PairSolver, task: Task, callback: Callback) -> Outcome:
+def perform(shared: object, task: Task, callback: Callback) -> Outcome:
     """Do a task. Unusable input becomes the outcome's failure; a full disk is raised, as it ends the run."""
     outcome, stopwatch = Outcome(task), Stopwatch(callback)
-    solver.recording.callback = stopwatch
     with collecting(outcome.warnings):
         try:
             with writing(task.staging):  # even without files, it shows that the worker shares the folder
                 task.staging.mkdir(parents=True, exist_ok=True)
-            task.work(solver, outcome)
+            task.work(shared, outcome, stopwatch)
         except WriteError:
             raise
         except InputError as error:

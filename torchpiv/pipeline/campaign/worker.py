@@ -9,19 +9,19 @@ import signal
 import socket
 import tempfile
 import threading
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 
 from torchpiv.core import Event
-from torchpiv.core.events import ignore
-from torchpiv.errors import InputError, QualityWarning
+from torchpiv.errors import InputError
 from torchpiv.io.locks import Lock
 from torchpiv.pipeline.campaign.tasks import Outcome, Task, perform
-from torchpiv.pipeline.recording import Recording
-from torchpiv.pipeline.sequence import PairSolver
 from torchpiv.version import __version__
+
+Opener = Callable[[torch.device], object]
+"""Makes, on a device, what all tasks of a job work with. It is pickled."""
 
 _turn = threading.Lock()  # a task takes all of the worker's threads, and the process's warning filters
 
@@ -60,21 +60,19 @@ def own_device(device: torch.device, rank: int) -> torch.device:
 
 
 @functools.lru_cache(maxsize=1)
-def _solver(job: bytes, rank: int) -> PairSolver:
+def _shared(job: bytes, rank: int) -> object:
     version, _, packed = job.partition(b"\n")
     if version.decode() != __version__:
         raise InputError(f"a worker has torchpiv {__version__}, but the run has {version.decode()}; install the same")
-    experiment, settings, device, setup = pickle.loads(packed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", QualityWarning)  # the run that sent the job has given them
-        return PairSolver(Recording(experiment, settings, own_device(device, rank), ignore, setup))
+    opener, device = pickle.loads(packed)
+    return opener(own_device(device, rank))
 
 
 def let_go() -> bool:
     """Free what is kept between tasks, unless one is running; and say whether none is."""
     if not _turn.acquire(blocking=False):
         return False
-    _solver.cache_clear()
+    _shared.cache_clear()
     gc.collect()
     _turn.release()
     return True
@@ -83,12 +81,12 @@ def let_go() -> bool:
 def work(job: bytes, task: Task, threads: int, neighbours: int, rank: int) -> tuple[Outcome, list[Event]]:
     """Do a task on at most `threads` threads, leaving their share to the `neighbours` workers on this machine.
 
-    It is number `rank` among them. `job` is a line with the version, then the pickled experiment, settings,
-    device and setup. The events come back without their tensors.
+    It is number `rank` among them. `job` is a line with the version, then the pickled opener and device. The
+    events come back without their tensors.
     """
     events: list[Event] = []
     with _turn:
         claim_cache()
         torch.set_num_threads(max(1, min(threads, (os.cpu_count() or 1) // neighbours)))
-        outcome = perform(_solver(job, rank), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
+        outcome = perform(_shared(job, rank), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
     return outcome, events
