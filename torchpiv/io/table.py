@@ -41,6 +41,7 @@ class Table(NamedTuple):
         title: The lines above the header or the rows.
         unit: Of length, if the title names one.
         zones: How many Tecplot zones the rows come from.
+        separator: Of the cells; None for spaces.
     """
 
     path: Path
@@ -51,6 +52,7 @@ class Table(NamedTuple):
     title: Sequence[str] = ()
     unit: str = ""
     zones: int = 1
+    separator: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -65,8 +67,8 @@ class Table(NamedTuple):
             k for k, cells in columns if any(c.strip() and number(with_decimal_point(c)) is not None for c in cells)
         ]
 
-    def numbers(self, columns: Iterable[int]) -> np.ndarray:
-        """The finite values (rows, C) of some columns."""
+    def numbers(self, columns: Iterable[int], gaps: bool = False) -> np.ndarray:
+        """The finite values (rows, C) of some columns. With `gaps`, a row that is missing in all of them is NaN."""
         columns = list(columns)
         cells = [row[c] for row in self.rows for c in columns]
         if self.decimal_comma:
@@ -75,7 +77,11 @@ class Table(NamedTuple):
             values = np.array(cells, dtype=float)
         except ValueError:
             values = np.array([number(cell) for cell in cells], dtype=float)
-        for bad in np.flatnonzero(~np.isfinite(values))[:1]:
+        faulty = ~np.isfinite(values).reshape(len(self.rows), len(columns))
+        for row in np.flatnonzero(faulty.all(1)) if gaps else ():
+            own = map(number, cells[row * len(columns) : (row + 1) * len(columns)])
+            faulty[row] = not all(value is not None and math.isnan(value) for value in own)
+        for bad in np.flatnonzero(faulty)[:1]:
             row, column = divmod(int(bad), len(columns))
             name = self.header[columns[column]] if self.header else f"column {columns[column] + 1}"
             raise InputError(

@@ -91,11 +91,11 @@ def _header(lines: list[str], start: int, width: int, separator: str | None) -> 
     return None, start, start
 
 
-def _numbered(text: str) -> list[tuple[int, str]]:
+def _numbered(text: str, first_line: int) -> list[tuple[int, str]]:
     """The lines that hold anything, with their numbers. A quoted cell may run over a few of them."""
     if '"' in text:
         text = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\v"), text)
-    found, at = [], 1
+    found, at = [], first_line
     for line in text.split("\n"):
         if line.strip(' \t,;"'):
             found.append((at, line.strip(" ")))
@@ -105,12 +105,16 @@ def _numbered(text: str) -> list[tuple[int, str]]:
 
 def read_table(path: Path) -> Table:
     """Read a table, skipping titles, comments and empty rows, and finding its separator and decimal mark."""
-    text = read_text(path)
+    return parse_table(path, read_text(path))
+
+
+def parse_table(path: Path, text: str, first_line: int = 1) -> Table:
+    """As `read_table`, for `text` from the file at `path`."""
     if text.count("\n") > MAX_PARTICLES + 100:
         raise InputError(f"{path}: has more than the limit of {MAX_PARTICLES:,} rows; split it")
     if is_tecplot(text):
-        return read_tecplot(path, text)
-    numbered = _numbered(text)
+        return read_tecplot(path, text, first_line)
+    numbered = _numbered(text, first_line)
     if not numbered:
         raise InputError(f"{path}: is empty")
     lines = [line for _, line in numbered]
@@ -137,6 +141,5 @@ def read_table(path: Path) -> Table:
         row += [""] * (width - len(row))
     quoted, title = any('"' in line for _, line in data), lines[:top]
     units = (symbol(found[1] or found[2]) for line in title[-_TOP:] for found in _UNIT.finditer(line))
-    return Table(
-        path, header, rows, [n for n, _ in data], separator != "," or quoted, title, next(filter(None, units), "")
-    )
+    unit, places = next(filter(None, units), ""), [n for n, _ in data]
+    return Table(path, header, rows, places, separator != "," or quoted, title, unit, separator=separator)

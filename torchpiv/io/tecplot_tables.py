@@ -49,13 +49,13 @@ def _zone(path: Path, settings: str, data: list[tuple[int, str]], width: int) ->
     return [[cell for cell, _ in row] for row in rows], [row[0][1] for row in rows]
 
 
-def read_tecplot(path: Path, text: str) -> Table:
+def read_tecplot(path: Path, text: str, first_line: int = 1) -> Table:
     """The points of all zones, whether they are packed by point or by variable."""
     start = _VARIABLES.search(text)
     assert start is not None
     listed = ""
     zones: list[tuple[list[str], list[tuple[int, str]]]] = []
-    for number, line in enumerate(text[start.end() :].split("\n"), text.count("\n", 0, start.end()) + 1):
+    for number, line in enumerate(text[start.end() :].split("\n"), text.count("\n", 0, start.end()) + first_line):
         line = line.strip(" \t,;")
         if not line or line[0] == "#":
             continue

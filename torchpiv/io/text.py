@@ -43,7 +43,11 @@ def _damaged_or_legacy(data: bytes) -> str:
 
 def read_text(path: Path, verbatim: bool = False) -> str:
     """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or a code page; `plain` unless `verbatim`."""
-    data = read_bytes(path)
+    return decoded(path, read_bytes(path), verbatim)
+
+
+def decoded(path: Path, data: bytes, verbatim: bool = False) -> str:
+    """As `read_text`, for `data` from the file at `path`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 1 and data[:2].count(0) == 1:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -1,4 +1,6 @@
-"""Units of length."""
+"""Units of length and of time."""
+
+import re
 
 from torchpiv.errors import InputError
 
@@ -17,6 +19,16 @@ _PREFIXES = {"": "m", "kilo": "km", "deci": "dm", "centi": "cm", "milli": "mm", 
 _NAMES = {prefix + word: unit for prefix, unit in _PREFIXES.items() for word in ("meter", "metre")}
 _NAMES |= {"\u00b5m": "um", "\u03bcm": "um", "micron": "um", "inch": "in", "inche": "in", "foot": "ft", "feet": "ft"}
 _NAMES |= {"px": "px", "pix": "px", "pixel": "px", "vox": "voxel", "voxel": "voxel"}
+_SECONDS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
+_SECONDS |= dict.fromkeys(("u", "\u00b5", "\u03bc", "micro"), 1e-6)
+
+
+def seconds(text: str) -> float | None:
+    """How many seconds the unit that `text` names has, such as 0.001 for "ms"; None if it names none of time."""
+    text = text.strip().lower()
+    if found := re.fullmatch(r"(\w*?)(?:s|secs?|seconds?)", text):
+        return _SECONDS.get(found[1])
+    return {"min": 60.0, "h": 3600.0}.get(text)
 
 
 def symbol(text: str) -> str:
