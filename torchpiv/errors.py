@@ -55,6 +55,13 @@ def require_count(**values: int | None) -> None:
             raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
 
 
+def require_switch(**values: bool | None) -> None:
+    """Refuse any named value that is set but is neither true nor false."""
+    for name, value in values.items():
+        if not isinstance(value, bool | None):
+            raise InputError(f"{name} must be true or false, without quotes, not {value!r}")
+
+
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
     """Refuse a name that is not among `known`, and suggest the nearest."""
     known = list(known)

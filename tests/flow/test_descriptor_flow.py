@@ -11,7 +11,7 @@ from torchpiv.flow.variational.costs import LinearCost, QuadraticCost
 from torchpiv.flow.variational.solvers import WarpSolver
 from torchpiv.kernels import primal_dual
 from torchpiv.optim import ChambollePock, Composite
-from torchpiv.synthetic import endpoint_error
+from torchpiv.synthetic import degrade, endpoint_error, make_scene
 
 
 def frames(count, size):
@@ -125,6 +125,22 @@ def test_turbulence_is_recovered_without_divergence(scene, device):
     cells = field.velocity.cpu() / (scene.volume.size / (torch.tensor(field.shape) - 1))
     parts = QuadraticRegularizer().operator(cells.movedim(3, 0))
     assert parts[9].std() < 0.05 * parts[:9].std()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchpiv.QualityWarning")
+def test_lambda_falls_among_ghosts_and_idle_warps_are_left_out():
+    scene = make_scene((80, 80, 80), 0.025, cameras=2, seed=2)
+
+    def solved(frames, **options):
+        events, settings = [], DescriptorSettings(voxel=1, weight=2, **options)
+        field = estimate_flow(*frames, 1, scene.volume, settings, callback=events.append).field
+        return endpoint_error(field, scene), len(events)
+
+    (error, warps), (full_error, all_warps) = solved(scene.particles), solved(scene.particles, every_warp=True)
+    assert warps < 0.7 * all_warps and error < 1.05 * full_error
+    ghostly = [degrade(frame, scene.volume, 1.2, 0.2, 0.15) for frame in scene.particles]
+    assert solved(ghostly)[0] < 0.7 * solved(ghostly, fixed_weight=True)[0]
 
 
 def test_unrelated_frames_warn():

@@ -32,7 +32,8 @@ def test_tensorboard_holds_the_values_of_the_events(small, tmp_path):
 
 @pytest.mark.slow
 def test_tensorboard_from_the_command_line(cli, small, tmp_path):
-    options = "--method", "paper", "--set", "flow.levels=3", "--tensorboard", tmp_path / "log"
+    options = "--method", "paper", "--set", "flow.levels=3", "--set", "flow.every_warp=true"
+    options += "--tensorboard", tmp_path / "log"
     assert cli("run", small.save(tmp_path), "--out", tmp_path / "out", "--set", "particles.rounds=3", *options)[0] == 0
     log = read_back(tmp_path / "log")
     assert len(log.Scalars("particles/position_step")) == len(log.Scalars("particles/backtracks")) == 6

@@ -60,17 +60,22 @@ def coarse_to_fine(
         shape = volume.grid_shape(settings.grid_step * scale)
         cell = (volume.size / (volume.size.new_tensor(shape) - 1)).to(dtype)[:, None, None, None]
         steps, multiplier = resample(steps, shape) / cell, None
-        linearize, solver = data(Level(scale, shape, cell)), WarpSolver(steps, settings)
+        linearize, solver, last = data(Level(scale, shape, cell)), WarpSolver(steps, settings), None
         for warp in range(settings.warps):
             done = index * settings.warps + warp + 1
             with torch.set_grad_enabled(record := done > total - recorded):
                 cost, value = linearize(solver.v, warp / max(settings.warps - 1, 1))
                 advance = solver.minimize if not record else solver.record_implicitly if implicit else solver.unroll
                 advance(cost, settings.iterations * (_SETTLING if done == total else 1))
-            if callback is not ignore:  # the value is the only thing that the host would wait for
+            if callback is not ignore:
                 callback(Event("flow", done, total, {"data": float(value), "level": index}, details=solver.diagnostics))
             solver.release()
             del cost, advance
+            # A level whose first step overshoots has no motion left to find.
+            optional = warp == 1 and index < settings.levels - 1 and not (settings.every_warp or recorded)
+            if optional and last is not None and value > last:
+                break
+            last = value
         if done == total and solver.multiplier is not None:
             multiplier = solver.multiplier.clone()
         steps = solver.v

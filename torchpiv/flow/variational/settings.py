@@ -1,11 +1,11 @@
 """The settings that the paper's flows share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor, nn
 
-from torchpiv.errors import InputError, require_choice, require_count, require_positive
+from torchpiv.errors import InputError, require_choice, require_count, require_positive, require_switch
 from torchpiv.flow.method import FlowMethod
 from torchpiv.optim import Composite
 
@@ -27,6 +27,7 @@ class VariationalSettings(FlowMethod):
         solver: "primal-dual", or "fista", which needs a smooth regularizer.
         regularizer: Replaces the quadratic one. It maps a displacement (3, nx, ny, nz), in grid cells, to
             an energy; for "primal-dual" it must be an `optim.Composite`.
+        every_warp: True takes all of a coarse level's warps, as the paper does, even if its first one raises the cost.
     """
 
     voxel: float | None = None
@@ -39,12 +40,14 @@ class VariationalSettings(FlowMethod):
     alpha: float = math.inf
     solver: str = "primal-dual"
     regularizer: nn.Module | None = None
+    every_warp: bool | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         weight = float(self.weight.detach()) if isinstance(self.weight, Tensor) else self.weight
         require_positive(voxel=self.voxel, grid_step=self.grid_step, weight=weight, ratio=self.ratio)
         require_count(levels=self.levels, warps=self.warps, iterations=self.iterations)
         require_choice("solver", self.solver, ("primal-dual", "fista"))
+        require_switch(every_warp=self.every_warp)
         if self.ratio > 1:
             raise InputError(f"ratio must be at most 1, not {self.ratio}")
         if not isinstance(self.alpha, int | float) or not self.alpha >= 0:

@@ -9,6 +9,9 @@ class SSD(nn.Module):
     strength = 2.5e5
     """Lambda at `weight` 1, for intensities whose mean is 1."""
 
+    tolerance = 8e-7
+    """The mean cost from which lambda falls in inverse proportion, as a least-squares weight does with the noise."""
+
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         """The cost of each row."""
         return (first - second).square().sum(-1)

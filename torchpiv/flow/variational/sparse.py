@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchpiv.core import Callback, FlowField, Particles, Volume
 from torchpiv.core.checks import as_float
 from torchpiv.core.field import interpolate
-from torchpiv.errors import InputError, doubt, require_choice, require_count, require_positive
+from torchpiv.errors import InputError, doubt, require_choice, require_count, require_positive, require_switch
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.method import FlowProblem
 from torchpiv.flow.variational.costs import Cost, DampedCost, LinearCost
@@ -24,6 +24,7 @@ from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
+_STALLED = 0.85  # the share of its cost that a level leaves once the motion has been found
 _PROBE = 0.5  # voxels between the centre and each of the six points
 _SIX_POINT_WEIGHT = 0.25  # differences take in the descriptor's jumps, which make them far steeper
 
@@ -41,6 +42,8 @@ class DescriptorSettings(VariationalSettings):
         differentiable: Record the solver for autograd.
         gradient: "unrolled" is exact, and takes memory for every iteration. "implicit" takes none for them.
         recorded_warps: Record only so many of the last warps; the earlier ones count as a fixed start.
+        fixed_weight: True keeps lambda as it is, where a similarity with a `tolerance` would lower it among ghosts.
+            A `differentiable` flow always does.
     """
 
     max_step: float = 0.25
@@ -50,6 +53,7 @@ class DescriptorSettings(VariationalSettings):
     differentiable: bool = False
     gradient: str = "unrolled"
     recorded_warps: int | None = None
+    fixed_weight: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +65,7 @@ class DescriptorSettings(VariationalSettings):
         require_choice("linearization", self.linearization, ("autograd", "six-point"))
         require_choice("gradient", self.gradient, ("unrolled", "implicit"))
         require_count(recorded_warps=self.recorded_warps)
+        require_switch(fixed_weight=self.fixed_weight)
         if self.differentiable and self.solver != "primal-dual":
             raise InputError("only the primal-dual solver is differentiable")
 
@@ -107,19 +112,28 @@ def descriptor_flow(
     Each warp moves the first frame's particles along the current flow and compares their descriptor at
     `x + v` with the second frame's at `x + v + dv`, linearised in dv.
     """
-    voxel, (data, weight) = voxel_for(settings, first, second), _data_term(settings)
+    voxel, (data, full_weight) = voxel_for(settings, first, second), _data_term(settings)
     data.to(first.positions.device)
     record = settings.differentiable and torch.is_grad_enabled()
     # A module of the user's decides the precision; otherwise float32 is enough in a centred box.
     dtype = next(data.parameters(), first.positions if settings.differentiable else first.positions.float()).dtype
     box = Volume(-volume.size / 2, volume.size / 2)
+    fixed, costs, least = settings.fixed_weight or settings.differentiable, list[Tensor](), list[Tensor]()
+    tolerance = None if fixed else getattr(getattr(data, "similarity", None), "tolerance", None)
 
     def at_level(level: Level) -> Linearize:
+        weight = full_weight
+        if tolerance and costs:
+            least.append(torch.stack(costs).min())
+        if len(least) > 1:  # a cost that no longer falls comes from ghosts and missing partners, not from motion
+            weight = weight * (tolerance / least[-1]).clamp_max(1).where(least[-1] > _STALLED * least[-2], 1)
+
         def linearize(v: Tensor, done: float) -> tuple[Cost, Tensor]:
             moves = interpolate(v.movedim(0, 3), box, a.positions) * level.cell.flatten()
             value, slope, curvature = data.on_grid(
                 a, Particles(a.positions + moves, a.intensities), b, box, v, level.scale
             )
+            costs.append(value)
             slope = slope * (weight * level.cell) if slope.requires_grad or record else slope.mul_(weight * level.cell)
             if curvature is not None:
                 return DampedCost(slope, v.clone(), curvature * (weight * level.cell**2)), value
