@@ -95,7 +95,7 @@ def test_a_sheet_is_wetted_on_the_sides_that_have_tracers():
 
 
 def test_a_plane_turns_to_the_tracers_and_warns_of_those_behind_it():
-    with pytest.warns(QualityWarning, match="20% of the particles lie behind the wall lid"):
+    with pytest.warns(QualityWarning, match="20.0% of the particles lie behind the wall lid"):
         walls = Walls([Plane([0, 0, 0.8], [0, 0, 5], "lid")]).facing(CUBE.nodes((5, 5, 10)).view(-1, 3))
     assert walls.distance(torch.zeros(2, 1, 3)).flatten().tolist() == pytest.approx([0.8, 0.8])
 

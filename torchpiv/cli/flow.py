@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchpiv.cli.messages import tell, watching
 from torchpiv.cli.options import add_method, add_results, chosen_settings
+from torchpiv.cli.walls import add_wall_arguments, walls_from
 
 HELP = "particles to velocity"
 
@@ -17,13 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit", default="", help="of the results; tables that state another are converted")
     add_results(parser)
     add_method(parser)
+    add_wall_arguments(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
     """Run the command."""
     from torchpiv.pipeline import run_flow
 
-    settings = chosen_settings(args)
+    settings = chosen_settings(args).with_walls(walls_from(args))
     options = {"unit": args.unit, "device": args.device, "overwrite": args.overwrite}
     with watching(args, settings) as callback:
         tell(

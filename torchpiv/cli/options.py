@@ -23,9 +23,29 @@ def _assignment(text: str) -> tuple[str, str, object]:
         return table, key, value.strip()
 
 
-def add_results(parser: argparse.ArgumentParser) -> None:
-    """Where results go, and on what they are computed."""
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+def _frames(text: str) -> slice:
+    from torchpiv.io.images.sources import parse_slice
+
+    try:
+        return parse_slice(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def add_sequence(parser: argparse.ArgumentParser) -> None:
+    """Which frames are taken, and who shares the work."""
+    parser.add_argument(
+        "--frames", type=_frames, default=slice(None), metavar="A:B", help="a Python slice of the sequence"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="share the frames among N local Dask workers")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="or among the workers of this Dask scheduler")
+
+
+def add_results(parser: argparse.ArgumentParser, default: str = "") -> None:
+    """Where results go, and on what they are computed. With a `default`, in words, `--out` may be left out."""
+    folder = "; ".join(filter(None, ("the folder for the results", default)))
+    parser.add_argument("--out", type=Path, required=not default, metavar="DIR", help=folder)
     parser.add_argument("--overwrite", action="store_true", help="start afresh, instead of resuming or refusing")
     parser.add_argument("--device", default="cpu", metavar="D", help="cpu (the default), cuda, cuda:1, ...")
 
@@ -34,6 +54,11 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     """What `chosen_settings` and `watching` read."""
     methods = "default, paper (as published), descriptor, dense, mart or mart-dense"
     parser.add_argument("--method", default="default", metavar="NAME", help=methods)
+    add_watching(parser)
+
+
+def add_watching(parser: argparse.ArgumentParser) -> None:
+    """Changes to single settings, and what `watching` reads."""
     parser.add_argument(
         "--set", type=_assignment, action="append", default=[], metavar="GROUP.KEY=VALUE", help="change a setting"
     )

@@ -4,32 +4,19 @@ import argparse
 from pathlib import Path
 
 from torchpiv.cli.messages import tell, watching
-from torchpiv.cli.options import add_method, add_results, chosen_settings
-from torchpiv.errors import InputError
+from torchpiv.cli.options import add_method, add_results, add_sequence, chosen_settings
+from torchpiv.cli.walls import add_wall_arguments, walls_from
 
 HELP = "images to velocity"
-
-
-def _frames(text: str) -> slice:
-    from torchpiv.io.images.sources import parse_slice
-
-    try:
-        return parse_slice(text)
-    except InputError as error:
-        raise argparse.ArgumentTypeError(str(error)) from error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.add_argument("experiment", type=Path, help="an experiment.toml, or the folder that holds one")
-    parser.add_argument(
-        "--frames", type=_frames, default=slice(None), metavar="A:B", help="a Python slice of the sequence"
-    )
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="share the frames among N local Dask workers")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="or among the workers of this Dask scheduler")
+    add_sequence(parser)
     add_results(parser)
     add_method(parser)
+    add_wall_arguments(parser)
 
 
 def execute(args: argparse.Namespace, job: str = "run", **options: bool) -> None:
@@ -38,7 +25,7 @@ def execute(args: argparse.Namespace, job: str = "run", **options: bool) -> None
     from torchpiv.io import load_experiment
 
     experiment = load_experiment(args.experiment)
-    settings = chosen_settings(args, experiment.overrides)
+    settings = chosen_settings(args, experiment.overrides).with_walls(walls_from(args))
     given = {name: getattr(args, name) for name in ("frames", "device", "overwrite", "workers", "scheduler")}
     with watching(args, settings) as callback:
         tell(getattr(pipeline, job)(experiment, args.out, settings, callback=callback, **given, **options), args.out)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpiv.core import Callback, Particles, Volume
 from torchpiv.errors import InputError
 from torchpiv.flow.estimate import FlowEstimate
+from torchpiv.walls import Walls
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class FlowProblem:
         grid_spacing: That of the run's other fields, in world units.
         voxel: The length in which the reconstruction worked, if it has one, as the published ones do.
         intensities: Both frames' intensity volumes (X, Y, Z), if the reconstruction made any.
+        walls: Those of the flow, facing the particles. The caller clears the field behind them.
     """
 
     first: Particles
@@ -31,6 +33,7 @@ class FlowProblem:
     grid_spacing: float | None = None
     voxel: float | None = None
     intensities: tuple[Tensor, Tensor] | None = None
+    walls: Walls | None = None
 
 
 @runtime_checkable

@@ -8,11 +8,13 @@ from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, collecting, doubt, require_positive
-from torchpiv.flow import FlowEstimate, FlowMethod, estimate_flow
+from torchpiv.flow import FlowEstimate, estimate_flow
+from torchpiv.flow.solids import without_solids
 from torchpiv.flow.strays import strays
 from torchpiv.io.atomic import refuse_existing
 from torchpiv.io.results.particle_tables import ParticleTable, read_particle_table
 from torchpiv.io.results.volumes import is_volume, read_volume
+from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.campaign.results import open_results
 from torchpiv.pipeline.campaign.tasks import Outcome
@@ -42,13 +44,19 @@ def _reinterpreted(table: ParticleTable) -> bool:
 
 
 def _between_volumes(
-    paths: Sequence[Path], dt: float, unit: str, method: FlowMethod, device: Device, callback: Callback
+    paths: Sequence[Path], dt: float, unit: str, settings: Settings, device: Device, callback: Callback
 ) -> FlowEstimate:
     a, b = (read_volume(path).to(device) for path in paths)
     try:
-        return method.between_volumes(a, b, unit, dt, callback)
+        flow = settings.flow.between_volumes(a, b, unit, dt, callback)
     except InputError as error:
         raise InputError(f"{paths[0]}: {error}") from error
+    if settings.walls is None:
+        return flow
+    volume = flow.field.volume
+    require_reach(settings.walls, volume)
+    bright = (a > (a.mean() + a.max()) / 2).nonzero() / (volume.size.new_tensor(a.shape) - 1)  # they stand for tracers
+    return without_solids(flow, settings.walls.facing(volume.min + bright * volume.size))
 
 
 def run_flow(
@@ -77,7 +85,7 @@ def run_flow(
             tables.append(_read_cloud(path, unit))
             unit = tables[-1].unit
     facts += [provenance.of_pixels([table.particles.positions]) for table in tables if _reinterpreted(table)]
-    described = {"flow": settings.describe()["flow"]}
+    described = {table: values for table, values in settings.describe().items() if table in ("flow", "walls")}
     job = {"inputs": provenance.digest(*facts), "settings": described}
     with open_results(Path(out), job, overwrite, f"{first} to {second}", inputs=paths) as results:
         if not results.has((0, 1)):
@@ -89,9 +97,11 @@ def run_flow(
                 if tables:
                     a, b = (table.particles.to(device) for table in tables)
                     volume = Volume.around(a.joined(b).positions, unit)
-                    flow = estimate_flow(a, b, dt, volume, settings.flow, stopwatch)
+                    if settings.walls:
+                        require_reach(settings.walls, volume)
+                    flow = estimate_flow(a, b, dt, volume, settings.flow, stopwatch, settings.walls)
                 else:
-                    flow = _between_volumes(paths, dt, unit, settings.flow, device, stopwatch)
+                    flow = _between_volumes(paths, dt, unit, settings, device, stopwatch)
             stopwatch(Event("result", 1, 1, flow=flow.field))
             outcome.add_flow((0, 1), flow, described)
             stopwatch.lap("writing")

@@ -11,6 +11,7 @@ from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, require_positive
 from torchpiv.flow import FlowEstimate
 from torchpiv.imaging import prepare
+from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction import Reconstruction, self_calibrate
 from torchpiv.tracking.pair import solve_pair
@@ -49,7 +50,7 @@ def measure(
         cameras: Two or more.
         volume: Where to look, in the unit of the calibrations.
         dt: Seconds between the frames.
-        settings: By default `Settings()`.
+        settings: By default `Settings()`. They hold the walls, if there are any.
         callback: Receives progress.
         blobs: A blob model of your own; see `reconstruct`.
     """
@@ -57,11 +58,13 @@ def measure(
     settings, shapes = settings or Settings(), [tuple(image.shape) for image in first]
     if shapes != [tuple(image.shape) for image in second]:
         raise InputError("the two frames must hold the same cameras' images, at the same sizes")
+    if settings.walls:
+        require_reach(settings.walls, volume)
     exposures = [prepare(images, settings.images) for images in (first, second)]
     rig = Rig(cameras, volume.to(exposures[0].images.device), shapes)
     if settings.particles.self_calibrate:
         rig = self_calibrate(rig, exposures, callback).rig
     a, b = (settings.particles.start(rig, exposure, blobs, callback) for exposure in exposures)
-    solved = solve_pair(a, b, settings.flow, dt, callback)
+    solved = solve_pair(a, b, settings.flow, dt, callback, walls=settings.walls)
     callback(Event("result", 1, 1, flow=solved.flow.field))
     return Measurement(solved.first, solved.second, solved.flow)

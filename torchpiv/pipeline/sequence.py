@@ -6,6 +6,7 @@ from torchpiv.core import Callback, Event
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.io import Experiment
+from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.orientation import oriented
 from torchpiv.pipeline.pair import Measurement
 from torchpiv.pipeline.recording import Recording, select_pairs
@@ -33,7 +34,7 @@ class PairSolver:
         a = kept if kept and final else recording.start(first, kept.exposure if kept else None)
         a.callback, b, dt = callback, recording.start(second), recording.experiment.interval(first, second)
         self._loops[second] = b, False
-        solved = solve_pair(a, b, settings.flow, dt, callback, grid_spacing, handover)
+        solved = solve_pair(a, b, settings.flow, dt, callback, grid_spacing, handover, settings.walls)
         self._loops[second] = b, solved.handover is None
         callback(Event("result", 1, 1, flow=solved.flow.field))
         return Measurement(solved.first, solved.second, solved.flow, (first, second)), solved.handover
@@ -52,6 +53,8 @@ def measure_sequence(
     """
     pairs = select_pairs(experiment, frames)
     settings = settings or Settings().updated(experiment.overrides)
+    if settings.walls:
+        require_reach(settings.walls, experiment.volume)
     experiment = oriented(experiment, settings, device)
     solver, starts = PairSolver(Recording(experiment, settings, device, callback)), {first for first, _ in pairs}
     solver.recording.retain({frame for pair in pairs for frame in pair})

@@ -11,13 +11,15 @@ from torch import Tensor, nn
 from torchpiv.errors import InputError, doubt, require_choice
 from torchpiv.flow import FlowMethod, PairSettings
 from torchpiv.imaging import ImageSettings
+from torchpiv.io.walls import wall_settings
 from torchpiv.methods import METHODS, SETTING_TABLES, field_names, setting_names
 from torchpiv.reconstruction import AdaptiveSettings, ReconstructionMethod
+from torchpiv.walls import Walls
 
 
 @dataclass(frozen=True)
 class Settings:
-    """One group of settings for each stage. `particles` and `flow` are the methods.
+    """One group of settings for each stage. `particles` and `flow` are the methods, and `walls` bound the flow.
 
     With a published reconstruction, the descriptor's lengths are in the cameras' voxels, as in the
     paper; otherwise they follow the seeding density.
@@ -26,12 +28,15 @@ class Settings:
     images: ImageSettings = field(default_factory=ImageSettings)
     particles: ReconstructionMethod = field(default_factory=AdaptiveSettings)
     flow: FlowMethod = field(default_factory=PairSettings)
+    walls: Walls | None = None
 
     def __post_init__(self) -> None:
         for name, protocol in (("particles", ReconstructionMethod), ("flow", FlowMethod)):
             method = getattr(self, name)
             if not (isinstance(method, protocol) and is_dataclass(method)) or isinstance(method, type):
                 raise InputError(f"{name} must be an instance of a dataclass that is a {protocol.__name__}: {method!r}")
+        if not isinstance(self.walls, Walls | None):
+            raise InputError(f"walls must be a Walls, such as Walls([Plane(point, normal)]), not {self.walls!r}")
 
     @classmethod
     def of(cls, method: str = "default") -> "Settings":
@@ -40,10 +45,13 @@ class Settings:
         return cls(ImageSettings(), *METHODS[method])
 
     def updated(self, overrides: Mapping[str, Mapping[str, Any]]) -> "Settings":
-        """A copy with values replaced, as in `{"flow": {"compressibility": 1}}`."""
-        groups = {}
+        """A copy with values replaced, as in `{"flow": {"compressibility": 1}}`. A "walls" table adds its walls."""
+        groups: dict[str, Any] = {}
         for table, values in overrides.items():
-            require_choice("group of settings", table, SETTING_TABLES)
+            require_choice("group of settings", table, (*SETTING_TABLES, "walls"))
+            if table == "walls":
+                groups[table] = self.with_walls(wall_settings(dict(values)).load()).walls
+                continue
             group = getattr(self, table)
             own = field_names(group)
             for key in values:
@@ -55,6 +63,11 @@ class Settings:
             except InputError as error:
                 raise InputError(f"[{table}] {error}") from error
         return replace(self, **groups)
+
+    def with_walls(self, walls: Walls | None) -> "Settings":
+        """A copy with these `walls` as well as its own."""
+        parts = [part for given in (self.walls, walls) if given for part in given.parts]
+        return replace(self, walls=Walls(parts) if parts else None)
 
     def describe(self) -> dict[str, dict[str, object]]:
         """The settings as plain values that JSON can hold."""
@@ -68,7 +81,8 @@ class Settings:
             return "inf" if value == math.inf else value
 
         groups = {table: getattr(self, table) for table in SETTING_TABLES}
-        return {
+        described = {
             table: {"kind": type(group).__name__} | {key: plain(getattr(group, key)) for key in field_names(group)}
             for table, group in groups.items()
         }
+        return described | ({"walls": self.walls.describe()} if self.walls else {})

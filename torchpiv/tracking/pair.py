@@ -8,9 +8,11 @@ from torch import Tensor
 from torchpiv.core import Callback
 from torchpiv.flow import FlowEstimate, FlowMethod, FlowProblem
 from torchpiv.flow.pairing.matcher import Matcher
+from torchpiv.flow.solids import without_solids
 from torchpiv.reconstruction import Loop, Reconstruction
 from torchpiv.tracking.joint import refine_jointly
 from torchpiv.tracking.protocols import Pairing, Revisable
+from torchpiv.walls import Walls
 
 Handover = dict[str, Tensor]
 """All that a pair passes to the one that starts at its second frame. It is small enough to store, which
@@ -34,6 +36,7 @@ def solve_pair(
     callback: Callback,
     grid_spacing: float | None = None,
     handover: Handover | None = None,
+    walls: Walls | None = None,
 ) -> Solved:
     """Finish both reconstructions, jointly if the methods offer that, and find the flow.
 
@@ -45,11 +48,13 @@ def solve_pair(
         if handover:
             _take_over(first, second, matcher, handover)
         a, b = refine_jointly(first, second, matcher)
-        return Solved(a, b, matcher.fit(volume, dt), _hand_over(second, matcher))
+        walls = walls and walls.facing(a.particles.positions)
+        return Solved(a, b, without_solids(matcher.fit(volume, dt, walls), walls), _hand_over(second, matcher))
     a, b = first.finish(), second.finish()
     intensities = None if a.voxels is None or b.voxels is None else (a.voxels, b.voxels)
-    problem = FlowProblem(a.particles, b.particles, volume, dt, grid_spacing, first.voxel, intensities)
-    return Solved(a, b, method.estimate(problem, callback))
+    walls = walls and walls.facing(a.particles.positions)
+    problem = FlowProblem(a.particles, b.particles, volume, dt, grid_spacing, first.voxel, intensities, walls)
+    return Solved(a, b, without_solids(method.estimate(problem, callback), walls))
 
 
 def _hand_over(loop: Revisable, matcher: Matcher) -> Handover:

@@ -13,13 +13,15 @@ from torch import Tensor
 from torchpiv.core import Volume
 from torchpiv.core.checks import Device, checked
 from torchpiv.errors import InputError, doubt
+from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.walls.mesh import Mesh
 from torchpiv.walls.patches import Surface, patches_of
 from torchpiv.walls.plane import Plane
 from torchpiv.walls.triangles import on_host
 
-_VOTERS = 20_000  # points that are asked, at most
-_MANY = 0.01  # the share of them in the solid that ghosts and errors of position do not explain
+_VOTERS = 10_000  # points that are asked, at most
+_DEEP = 0.25  # of the distance between tracers: no error of position puts one further into a solid
+_STRAY, _STRAY_SHARE = 2, 0.001  # so many of the points, and such a share more, may be ghosts there
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +71,16 @@ class Walls:
     def facing(self, points: Tensor) -> Walls:
         """The walls with their fluid on the side of most tracers at `points` (N, 3). It warns of many in a solid."""
         points = checked("points", points, ("N", 3)).detach()
-        points = points[:: len(points) // _VOTERS + 1]
+        depth, points = _DEEP * typical_spacing(points), points[:: len(points) // _VOTERS + 1]
         if not len(points):
             return self
         walls = Walls([part.facing(points) for part in self.parts])
         for name, part in zip(walls.names, walls.parts, strict=True):
-            if (share := float((part.distance(points) < 0).double().mean())) > _MANY:
+            distances = part.distance(points)
+            if (distances < -depth).sum() > _STRAY + _STRAY_SHARE * len(points):
+                share = float((distances < 0).double().mean())
                 doubt(
-                    f"{share:.0%} of the particles lie behind the wall {name}; check its position and unit, unless "
+                    f"{share:.1%} of the particles lie behind the wall {name}; check its position and unit, unless "
                     "they are ghosts or reflections"
                 )
         return walls

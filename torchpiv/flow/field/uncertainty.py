@@ -30,10 +30,10 @@ def uncertainty(
     return fine[:3].movedim(0, 3), fine[3] < 1.5
 
 
-def cross_validate(prior: Prior, pairs: Pairs) -> tuple[float, float]:
+def cross_validate(prior: Prior, pairs: Pairs, factors: Tensor | None = None) -> tuple[float, float]:
     """The mean error of pairs predicted from the others, and the factor on a local standard deviation.
 
-    The field draws on all pairs, so it is surer than the few nearest alone would be.
+    The field draws on all pairs, so it is surer than the few nearest alone would be. `factors` (M,) scale the errors.
     """
     held = subsample(len(pairs), 2000, pairs.positions.device)
     values = pairs.displacements - pairs.displacements.mean(0)
@@ -42,4 +42,5 @@ def cross_validate(prior: Prior, pairs: Pairs) -> tuple[float, float]:
         krige(prior, pairs.positions[held], n, pairs.positions, values) for n in (neighbours, neighbours[:, :_LOCAL])
     )
     wide, local = (found.covariance.diagonal(dim1=1, dim2=2).sum(1) for found in (many, few))
-    return float((many.mean - values[held]).norm(dim=1).mean()), float((wide / local).median().clamp(0.25, 1).sqrt())
+    errors = (many.mean - values[held]).norm(dim=1) * (1 if factors is None else factors[held])
+    return float(errors.mean()), float((wide / local).median().clamp(0.25, 1).sqrt())

@@ -12,12 +12,14 @@ from torchpiv.errors import InputError, doubt, require_positive
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.field.fitting import fit_displacements
 from torchpiv.flow.field.likelihood import PriorSearch, mahalanobis
+from torchpiv.flow.field.no_slip import wall_layers
 from torchpiv.flow.field.prior import Prior
 from torchpiv.flow.field.uncertainty import cross_validate, uncertainty
 from torchpiv.flow.method import FlowMethod, FlowProblem
 from torchpiv.flow.pairing.matching import grow_pairs, predict
 from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
 from torchpiv.neighbors.cells import spatial_order, typical_spacing
+from torchpiv.walls import Walls
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
 _OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
@@ -57,7 +59,7 @@ class PairSettings(FlowMethod):
         """See `FlowMethod`."""
         matcher = self.matcher(problem.grid_spacing, callback)
         matcher.match(problem.first.positions, problem.second.positions)
-        return matcher.fit(problem.volume, problem.dt)
+        return matcher.fit(problem.volume, problem.dt, problem.walls)
 
     def node_spacing(self, voxel: float) -> float | None:
         """See `FlowMethod`."""
@@ -112,8 +114,8 @@ class Matcher:
         self.pairs, self.surprise = replace(self.pairs, first=first, second=second)[kept], self.surprise[kept]
         self.prior = self.prior if len(self.pairs) >= _FEWEST else None
 
-    def fit(self, volume: Volume, dt: float) -> FlowEstimate:
-        """The field over `volume` that the last pairs imply."""
+    def fit(self, volume: Volume, dt: float, walls: Walls | None = None) -> FlowEstimate:
+        """The field over `volume` that the last pairs imply, with no slip at `walls`, which face the particles."""
         pairs, settings = self.pairs, self.settings
         spacing = typical_spacing(pairs.positions) or float((volume.size.prod() / max(*self.counts, 1)) ** (1 / 3))
         mean_spacing = float((volume.size.prod() / max(len(pairs), 1)) ** (1 / 3))
@@ -141,11 +143,19 @@ class Matcher:
             )
         sound = pairs[self.surprise < _OUTLIER]
         sound = sound if len(sound) > 0.8 * len(pairs) else pairs
+        layers = walls and wall_layers(walls, self.prior, sound, spacing)
+        judged, factors = layers.freed(pairs) if layers else (pairs, None)
+        sound = layers.freed(sound)[0] if layers else sound
+        if layers and len(sound) < _FEWEST:
+            raise InputError("the walls leave almost no paired particles in the fluid; check their positions and unit")
         prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
         nodes = volume.nodes(shape).view(-1, 3)
         steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
         std, support = uncertainty(prior, sound, volume, shape, spacing)
-        error, surer = cross_validate(prior, pairs)
+        error, surer = cross_validate(prior, judged, factors)
+        if layers:
+            factor = layers.factor(nodes)[:, None]
+            steps, std = steps * factor, std * factor.view(*shape, 1).float()
         field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std * (surer / dt), support)
         estimated: dict[str, float | list[float]] = {
             "grid_spacing": step,
@@ -156,4 +166,5 @@ class Matcher:
             "layer_std": [math.sqrt(variance) for variance in prior.variances],
             "displacement_noise": [math.sqrt(variance) for variance in prior.noise],
         }
+        estimated |= {"wall_layer": layers.thicknesses} if layers else {}
         return FlowEstimate(field, pairs, error / dt, estimated)

@@ -2,8 +2,10 @@
 
 from torchpiv.core import Callback, Pairs, Tracks, Volume
 from torchpiv.flow import FlowEstimate
+from torchpiv.flow.solids import without_solids
 from torchpiv.tracking.film.sightings import common
 from torchpiv.tracking.protocols import Pairing
+from torchpiv.walls import Walls
 
 _LOOSE = 4.0  # times the usual deviation of a position: such a pair would bend a fit that takes all as alike
 
@@ -17,6 +19,7 @@ def field_between(
     dt: float,
     grid_spacing: float | None,
     callback: Callback,
+    walls: Walls | None = None,
 ) -> FlowEstimate:
     """From the smoothed tracks of two frames `dt` seconds apart, which hold `counts` particles in all."""
     pairs = Pairs.between(first.positions, second.positions, *common(first.numbers, second.numbers))
@@ -25,4 +28,5 @@ def field_between(
     if first.std is not None and second.std is not None and matcher.prior is not None:
         doubts = first.std[matcher.pairs.first, 0].maximum(second.std[matcher.pairs.second, 0]).norm(dim=1)
         matcher.distrust(doubts > _LOOSE * doubts.median())
-    return matcher.fit(volume, dt)
+    walls = walls and walls.facing(first.positions)
+    return without_solids(matcher.fit(volume, dt, walls), walls)
