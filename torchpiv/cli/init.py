@@ -5,12 +5,12 @@ from pathlib import Path
 
 from torchpiv.cli.options import add_overwrite
 
-HELP = "write an experiment.toml for a folder of images and calibrations"
+HELP = "write an experiment.toml for a folder of images and calibrations, and a plate.toml for pictures of a plate"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.add_argument("folder", type=Path, help="also an OpenPTV, pyPTV, OpenLPT or MyPTV project")
+    parser.add_argument("folder", type=Path, help="also a DaVis, OpenPTV, pyPTV, OpenLPT or MyPTV project")
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: FOLDER/experiment.toml")
     add_overwrite(parser)
 

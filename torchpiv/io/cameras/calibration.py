@@ -10,13 +10,14 @@ from torch import Tensor
 from torchpiv.cameras import Camera, CameraFit, fit_camera, wrong_points
 from torchpiv.cameras.fitting import question
 from torchpiv.errors import InputError, doubt
-from torchpiv.io.cameras import formats
+from torchpiv.io.cameras import davis, formats
 from torchpiv.io.cameras.own_format import parse_camera
 from torchpiv.io.cameras.targets import Targets, read_target_table
 from torchpiv.io.lines import Lines
 from torchpiv.io.table import number
 from torchpiv.io.tecplot_tables import is_tecplot
 from torchpiv.io.text import read_text
+from torchpiv.io.units import factor
 
 _BY_FIRST_LINE = {
     "pinhole": formats.openlpt_pinhole,
@@ -61,7 +62,9 @@ def _parse(text: str, path: Path) -> Calibration | None:
         raise UnknownFormatError("is empty")
     if text.lstrip().startswith("{"):
         return Calibration([parse_camera(text)])
-    if is_tecplot(text):
+    if (kind := davis.kind_of(text)) == davis.MODELS:
+        return Calibration(davis.read_pinholes(text, path), "mm")
+    if kind or is_tecplot(text):
         return None
     lines = Lines(text)
     reader: Callable[[Lines, Path], Camera] | None = _BY_FIRST_LINE.get(lines.first.split(" ")[0])
@@ -82,7 +85,7 @@ def _parse(text: str, path: Path) -> Calibration | None:
         else:
             raise UnknownFormatError(
                 "its format is not recognised, or it is cut short; give a 3 x 4 matrix, target points, or a "
-                "calibration of OpenLPT, OpenPTV, MyPTV, proPTV or torchpiv"
+                "calibration of DaVis, OpenLPT, OpenPTV, MyPTV, proPTV or torchpiv"
             )
     return Calibration([reader(lines, path)], "mm" if reader in _IN_MILLIMETRES else "")
 
@@ -125,8 +128,23 @@ def _fit(path: Path, targets: Targets, pixels: Tensor, model: str | None) -> Tar
     return TargetFit(fit, targets.points[~wrong], targets.unit, lines)
 
 
+def _fit_marks(path: Path, model: str | None, view: int | None, unit: str) -> list[TargetFit]:
+    """As `fit_targets`, for DaVis's table, in which each camera has marks of its own."""
+    cameras, stated, fits = list(davis.read_marks(path).items()), davis.stated_errors(path), []
+    for camera, marks in cameras[_chosen(path, len(cameras), view)]:
+        points = marks.points * factor("mm", unit)
+        found = _fit(path, Targets(points, marks.pixels[None], unit or "mm", marks.lines), marks.pixels, model)
+        found.fit.camera.shape = marks.shape
+        if camera in stated:
+            davis.check_fit(path, camera, found.fit.error, stated[camera])
+        fits.append(found)
+    return fits
+
+
 def fit_targets(path: Path, model: str | None = None, view: int | None = None, unit: str = "") -> list[TargetFit]:
     """Fit every camera in a file of target points or, if it has several, the one at position `view`."""
+    if davis.kind_of(read_text(path)) == davis.MARKS:
+        return _fit_marks(path, model, view, unit)
     targets = read_target_table(path, unit)
     return [_fit(path, targets, pixels, model) for pixels in targets.pixels[_chosen(path, len(targets.pixels), view)]]
 

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from torchpiv.errors import InputError, doubt
-from torchpiv.io.projects import myptv, openlpt, openptv
+from torchpiv.io.paths import relative_to
+from torchpiv.io.projects import davis, myptv, openlpt, openptv
 from torchpiv.io.projects.base import Project
 
 __all__ = ["Project", "read_project"]
 
-_PROGRAMS = ((openptv.find, openptv.read), (openlpt.find, openlpt.read), (myptv.find, myptv.read))
+_PROGRAMS = [(program.find, program.read) for program in (openptv, openlpt, myptv, davis)]
 
 
 def _projects_in(folder: Path, faults: list[str]) -> list[Project]:
@@ -38,5 +39,5 @@ def read_project(folder: Path) -> Project:
         doubt(f"a project file is not used: {fault}")
     best = max(found, key=lambda project: bool(project.calibrations) + bool(project.sequences), default=Project())
     if others := [other.source for other in found if other is not best and other.source]:
-        best.doubt("project", f"there is also {', '.join(path.relative_to(folder).as_posix() for path in others)}")
+        best.doubt("project", f"there is also {', '.join(relative_to(path, folder) for path in others)}")
     return best

@@ -13,6 +13,7 @@ class Project:
         count: The number of cameras.
         calibrations: Each camera's file, and its position there from 0 if that holds several.
         sequences: Each camera's image files in time order. One alone is a sensor that all views share.
+        pages: Each camera's pages in a file, or in each buffer of a set, that all cameras share.
         tiles: Each camera's part of such a sensor, counted along rows from the top left.
         ranges: The volume's limits along x, y and z.
         dt: Seconds between frames.
@@ -25,6 +26,7 @@ class Project:
     count: int | None = None
     calibrations: list[tuple[Path, int | None]] = field(default_factory=list)
     sequences: list[list[Path]] = field(default_factory=list)
+    pages: list[list[int]] = field(default_factory=list)
     tiles: list[int] = field(default_factory=list)
     ranges: tuple[list[float] | None, ...] = (None, None, None)
     dt: float | None = None
@@ -36,6 +38,13 @@ class Project:
         """Have the lines of `key` marked CHECK."""
         if reason not in self.doubts.setdefault(key, []):
             self.doubts[key].append(reason)
+
+    def pages_of(self, camera: int) -> slice:
+        """The pages of the camera at this position."""
+        if not self.pages:
+            return slice(None)
+        first, last = self.pages[camera][0], self.pages[camera][-1]
+        return slice(first, last + 1, max(last - first, 1))
 
     def all_found(self, key: str, names: list[str], found: list[Path | None] | list[list[Path]]) -> bool:
         """Whether something was `found` for each of the `names` that the project gives for `key`."""

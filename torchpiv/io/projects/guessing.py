@@ -13,6 +13,7 @@ from torchpiv.io.images.timeline import align
 from torchpiv.io.projects import Project, naming
 from torchpiv.io.projects.calibration_search import find_calibrations
 from torchpiv.io.projects.openptv import SPLITTER
+from torchpiv.io.projects.plate_search import PlatePictures, find_plate, pictures_of_plate
 from torchpiv.io.projects.sequence_search import find_sequences
 
 _TOLD = 8  # rejected files; more of them only repeat the reason
@@ -83,7 +84,8 @@ def _question_frames(project: Project) -> None:
     """Read the frames' times as a run will, and mark what it would warn of or refuse."""
     notes: list[str] = []
     try:
-        cameras = [series_of(as_listed(files), stacked=project.stacked) for files in project.sequences]
+        listed = map(as_listed, project.sequences)
+        cameras = [series_of(files, project.pages_of(k), project.stacked) for k, files in enumerate(listed)]
         if not project.double_frame and len(cameras[0].frames) > 2 and set(cameras[0].parts) == {0, 1}:
             project.double_frame = True
             project.doubt("double_frame", "the images come in twos")
@@ -103,16 +105,34 @@ def _in_time(files: list[Path]) -> list[Path]:
     return files
 
 
-def complete(project: Project, folder: Path) -> None:
-    """Fill in the calibrations and images that `project` lacks from the files below `folder`."""
+def _without(families: list[list[Path]], files: set[Path]) -> list[list[Path]]:
+    return [rest for family in families if (rest := [file for file in family if file not in files])]
+
+
+def complete(project: Project, folder: Path) -> PlatePictures | None:
+    """Fill in the calibrations and images that `project` lacks from the files below `folder`.
+
+    Pictures of a plate among those are no recording, and are returned.
+    """
     families = [] if project.calibrations and project.sequences else naming.families(folder)
+    if project.source:  # DaVis keeps its pictures of the plate there
+        families = [own for own in families if own[0].parts[0].lower() != "properties" or not project.calibrations]
+    seen = pictures_of_plate(folder, families)
+    others = _without(families, seen)
     if not project.calibrations:
-        named = [o for o in find_sequences(folder, families, None)[:1] if o.evidence == 2]
-        _guess_calibrations(project, folder, families, project.count or (len(named[0].files) if named else None))
+        named = [o for o in find_sequences(folder, others, None)[:1] if o.evidence == 2]
+        _guess_calibrations(project, folder, others, project.count or (len(named[0].files) if named else None))
     if len(project.calibrations) > 1:
         project.count = project.count or len(project.calibrations)
+    plate = find_plate(folder, families, seen, project.count, not project.calibrations)
     if not project.sequences:
+        if plate and len(plate.cameras) > 1 and not project.calibrations:
+            project.count = project.count or len(plate.cameras)
+        _guess_sequences(project, folder, _without(others, plate.files if plate else set()))
+    if plate and plate.may_be_recording and project.calibrations and not project.sequences:
+        plate = None
         _guess_sequences(project, folder, families)
+        project.doubt("images", "they show a regular grid, and may be pictures of a plate")
     if len(project.sequences) == 1 and not project.tiles:
         project.tiles = _tiles(project, project.sequences[0][0])
         project.doubt("crop", "the views seem to share one sensor; their order on it is a guess")
@@ -121,3 +141,4 @@ def complete(project: Project, folder: Path) -> None:
     _match(project)
     if project.sequences:
         _question_frames(project)
+    return plate

@@ -9,6 +9,7 @@ from torchpiv.io.images.names import CAMERA_WORD
 from torchpiv.io.paths import natural_key
 
 _MAX_DEPTH = 5
+SIDES = r"left|right|top|bottom|front|back|rear|side|upper|lower|middle|cent(?:re|er)"
 MAX_CAMERAS = 16  # a family with more members than this holds frames
 
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from torchpiv.errors import InputError
 from torchpiv.io.images.files import count_pages, is_image
 from torchpiv.io.images.names import CAMERA_WORD
-from torchpiv.io.projects.naming import MAX_CAMERAS, numbers, template, varying
+from torchpiv.io.projects.naming import MAX_CAMERAS, SIDES, numbers, template, varying
 
 _NOT_RECORDED = r"(?<![a-z])(calib|mask|backg|target|plate|marker|result|output|processed|(cal|bg|res|out)(?![a-z]))"
 _LOSSY = (".jpg", ".jpeg", ".mp4", ".avi", ".mov")  # often previews of a recording beside them
-_SIDES = r"left|right|top|bottom|front|back|rear|side|upper|lower|middle|cent(?:re|er)"
 
 
 class Sequences(NamedTuple):
@@ -87,7 +86,7 @@ def _readings(families: list[list[Path]]) -> Iterator[Sequences]:
     for paired in (True, False):  # or words do, as in left/ and right/
         members = [family for family, pairs in joined if pairs] if paired else families
         for group in _alike(members):
-            named = all(re.fullmatch(f"(?:{CAMERA_WORD})?(?:{_SIDES})|{CAMERA_WORD}[a-z]", word) for word in group)
+            named = all(re.fullmatch(f"(?:{CAMERA_WORD})?(?:{SIDES})|{CAMERA_WORD}[a-z]", word) for word in group)
             apart = len({family[0].parent for family in group.values()}) > 1
             if len({len(family) for family in group.values()}) == 1 or named:
                 yield _reading(list(group.values()), paired, 2 if named else int(apart))
