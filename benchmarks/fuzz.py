@@ -27,6 +27,7 @@ from torchpiv.io.images.files import opened
 from torchpiv.io.images.names import order
 from torchpiv.io.images.series import Series
 from torchpiv.io.images.timeline import align
+from torchpiv.io.tracks.foreign import open_tracks
 
 ROOT = Path(__file__).resolve().parents[1]
 REAL, DATA = ROOT.parent / "shared/real", ROOT / "tests/data"
@@ -93,8 +94,35 @@ def read_names(path: Path) -> None:
     align([Series([(file, 0) for file in found.files], found.values or range(len(found.files)), found.parts)] * 2)
 
 
+def read_foreign(path: Path) -> None:
+    found = open_tracks(path)
+    found.read(found.frames)
+
+
+def track_samples(work: Path) -> list:
+    """Files of tracks in each format that has a parser of ours."""
+    from test_foreign_tracks import ROWS, dense, table, zone
+
+    rows = ROWS[ROWS[:, 0] < 8]
+    files = [
+        table(work / "plain.csv", "track,frame,x,y,z,fz", "{0},{1},{2},{3},{4},{2}".format, rows),
+        table(work / "timed.csv", "Run 1\nid;t [ms];x [m];y [m];z [m]", "T{};{};{};{};{}".format, rows),
+        table(work / "trajectories", "", "{0}\t{2}\t{3}\t{4}\t1\t2\t0.1\t{1}".format, rows),
+        work / "zones.dat",
+        work / "dense.npz",
+    ]
+    zones = (zone(rows[rows[:, 1] == f], f'T="Snapshot {f}" SOLUTIONTIME={f / 8}', f == 2) for f in range(4))
+    files[3].write_text('VARIABLES = "x[mm]" "y[mm]" "z[mm]" "I" "trackID"\n' + "".join(zones))
+    np.savez(files[4], position=dense()[:, :4], dt=0.5)
+    links = [
+        table(work / f"res/ptv_is.{f}", "3", "{0} {0} {2} {3} {4}".format, rows[rows[:, 1] == f][:3]) for f in (2, 3)
+    ]
+    return [(path, read_foreign) for path in files] + [(path, lambda p: read_foreign(p.parent)) for path in links]
+
+
 def parsers(work: Path) -> dict:
     """For each parser, its sample files in `work`, each with the function that reads it."""
+    import test_davis_projects
     import test_films
     import test_init
 
@@ -155,7 +183,10 @@ def parsers(work: Path) -> dict:
     names = [
         put(f"names{k}", [s.format(n, "ab"[h], h) for n in (1, 2, 4) for h in (0, 1)]) for k, s in enumerate(schemes)
     ]
+    davis = test_davis_projects.calibration(work / "davis")
     return {
+        "tracks": track_samples(work / "tracks"),
+        "davis": [(path, camera) for path in davis] + [(path, lambda _: camera(davis[0])) for path in davis[1:]],
         "particles": [(path, read_particles) for path in particles],
         "targets": [(put("marks", "X Y Z x y\n" + marks), camera), (put("unnamed", marks), camera)],
         "cameras": [(path, camera) for path in models]
@@ -182,7 +213,7 @@ def fuzz(name: str, samples: list, seconds: float, kept: Path) -> int:
     while time.monotonic() < end:
         path, read = chance.choice(samples)
         sound = path.read_bytes()
-        path.write_bytes(mutated(chance, sound, path.suffix == ".cine"))
+        path.write_bytes(mutated(chance, sound, path.suffix in (".cine", ".npz")))
         signal.alarm(PATIENCE)
         try:
             read(path)

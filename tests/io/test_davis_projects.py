@@ -182,11 +182,12 @@ def test_the_marks_stand_in_for_a_model_that_is_not_read(cli, tmp_path, cause):
 def test_the_time_step_of_a_real_double_frame(real, cli, tmp_path):
     """Its own trace `Reference time dt 1` says 10,000 microseconds."""
     lvpyio = pytest.importorskip("lvpyio")
-    one, other = (lvpyio.read_buffer(str(real / "formats/1camera.im7")) for _ in range(2))
-    for frame in other.frames:
-        frame.attributes["CameraName"] = "2" + frame.attributes["CameraName"][1:]
-    one.frames = (*one.frames, *other.frames)
-    lvpyio.write_set([one], str(tmp_path / "Run"))
+    frames = lvpyio.read_buffer(str(real / "formats/1camera.im7")).frames
+    buffer = lvpyio.arrays_to_buffer([np.zeros((ROWS, COLUMNS), "u2")] * 4)
+    for k, frame in enumerate(buffer.frames):
+        own = frames[k % 2].attributes
+        frame.attributes.update(own, CameraName=f"{1 + k // 2}{own['CameraName'][1:]}")
+    lvpyio.write_set([buffer], str(tmp_path / "Run"))
     assert cli("init", tmp_path)[0] == 0
     found = tomllib.loads((tmp_path / "experiment.toml").read_text())
     assert found["timing"] == {"dt": 0.01, "double_frame": True}

@@ -8,7 +8,9 @@ import pytest
 import tifffile
 from test_init import film, matrices
 
-ROWS, COLUMNS = np.mgrid[:160, :200]
+from torchpiv.io.projects import plate_search
+
+ROWS, COLUMNS = np.mgrid[:126, :144]
 DOTS = (20 + 200 * np.exp(-((ROWS % 18 - 9) ** 2 + (COLUMNS % 18 - 9) ** 2) / 10)).astype("u1")
 
 
@@ -38,13 +40,15 @@ def init(cli, folder, *flags):
         ("grid/cam{}-z-{}.tif", ["-5", "0", "5"], [-5, 0, 5]),
         ("grid/cam{}-{}mm.tif", ["5", "10"], [5, 10]),
         ("grid/cam{}_z={}.tif", ["500um", "1000um"], [500, 1000]),
+        ("dots_15mm_cam{}_{}.tif", ["1", "2"], None),
         ("grid/cam{}/pose{}.tif", ["1", "2", "10"], None),
         ("grid/view_{}_{}.tif", ["flat", "tilted"], None),
         ("grid/{1}_{0}.tif", ["1", "2", "3", "4"], None),
         ("grid{}{}.tif", [""], [0]),
     ],
 )
-def test_pictures_are_sorted_by_camera_and_z(cli, tmp_path, name, planes, z):
+def test_pictures_are_sorted_by_camera_and_z(cli, tmp_path, monkeypatch, name, planes, z):
+    monkeypatch.setattr(plate_search, "shows_plate", lambda image: image.shape == DOTS.shape)  # names are tested here
     names = [[name.format(k, plane) for plane in planes] for k in (1, 2, 3)]
     pictures(tmp_path, [name for own in names for name in own])
     film(tmp_path, lambda k, i: f"run/cam{k + 1}/{i}.tif", range(3), range(2))

@@ -24,10 +24,8 @@ _SUGGESTIVE = re.compile(r"(?<![a-z])(calib|kalib|cal(?![a-z])|calblock|target|p
 _NOT_PICTURES = re.compile(r"mask|backg|(?<![a-z])(bg|out|result)")
 _NUMBER = r"(?P<sign>[-+]+|(?:minus|neg|plus|pos|m|p)_?)?(?P<value>\d{1,9}(?:[.,p]\d{1,9})?)"
 _UNIT = r"[ _]?(?P<unit>mm|cm|um)(?![a-z])"
-_HEIGHTS = (
-    re.compile(rf"(?<![a-z])z[_= ]?{_NUMBER}(?:{_UNIT})?"),
-    re.compile(rf"(?:(?<![a-z])|(?=[-+\d])){_NUMBER}{_UNIT}"),
-)
+_Z = re.compile(rf"(?<![a-z])z[_= ]?{_NUMBER}(?:{_UNIT})?")
+_LENGTH = re.compile(rf"(?:(?<![a-z])|(?=[-+\d])){_NUMBER}{_UNIT}")
 _CAMERAS = (
     re.compile(rf"{CAMERA_WORD}(\d{{1,9}})"),
     re.compile(rf"(?<![a-z])(?:cam(?:era)?[-_ ]?([a-l])|({SIDES}))(?![a-z])"),
@@ -86,18 +84,21 @@ def _showing(folder: Path, family: list[Path]) -> list[Path]:
     return [file for part in parts if 2 * sum(own := _votes(folder, part)) > len(own) for file in part]
 
 
-def _heights(files: list[Path]) -> tuple[dict[Path, float], dict[Path, str], str]:
+def _last(pattern: re.Pattern[str], names: dict[Path, str]) -> dict[Path, re.Match[str]]:
+    return {file: matches[-1] for file, name in names.items() if (matches := [*pattern.finditer(name)])}
+
+
+def _heights(files: list[Path], doubts: dict[str, list[str]]) -> tuple[dict[Path, float], dict[Path, str], str]:
     """The Z in each name that has one, every name without that, and the unit that they state."""
-    names = {
-        file: file.with_suffix("" if file.suffix[1:2].isalpha() else file.suffix).as_posix().lower() for file in files
-    }
-    found: dict[Path, re.Match[str]] = {}
-    for pattern in _HEIGHTS:
-        found = found or {file: matches[-1] for file, name in names.items() if (matches := [*pattern.finditer(name)])}
+    names = {file: re.sub(r"\.[a-z]\w*$", "", file.as_posix().lower()) for file in files}
+    lengths = _last(_LENGTH, names)  # one that is the same in all names describes the plate
+    found = _last(_Z, names) or (lengths if len({own[0] for own in lengths.values()}) > 1 else {})
     # A hyphen before every number only parts it from the word before.
     parting = all(
         (own["sign"] or "").startswith("-") and own.string[: own.start("sign")][-1:].isalnum() for own in found.values()
     )
+    if found and parting:
+        doubts["z"].append("the hyphen before all of them is not taken for a minus sign")
     unit, heights = next((own["unit"] for own in found.values() if own["unit"]), ""), {}
     for file, own in found.items():
         negative = (own["sign"] or "")[parting:].startswith(("-", "m", "n"))
@@ -110,8 +111,7 @@ def _heights(files: list[Path]) -> tuple[dict[Path, float], dict[Path, str], str
 def _labels(names: dict[Path, str], placed: bool, count: int | None) -> tuple[dict[Path, str], dict[Path, str], bool]:
     """Each picture's camera, its name without that, and whether a word says that it is the camera."""
     for pattern in _CAMERAS:
-        found = {file: [*pattern.finditer(name)] for file, name in names.items()}
-        labels = {file: own[-1][own[-1].lastindex or 0].lstrip("0") or "0" for file, own in found.items() if own}
+        labels = {file: own[own.lastindex or 0].lstrip("0") or "0" for file, own in _last(pattern, names).items()}
         if len(set(labels.values())) > 1:
             return labels, {file: pattern.sub("@", names[file]) for file in labels}, True
     # Or else one of the numbers is the camera: beside a Z there is no other, and cameras are fewer than poses.
@@ -162,7 +162,7 @@ def find_plate(
         doubts["images"].append("named like pictures of a plate, but no regular grid was seen in them")
     if not files:
         return None
-    heights, names, unit = _heights(files)
+    heights, names, unit = _heights(files, doubts)
     labels, rests, sure = _labels({file: names[file] for file in heights or files}, bool(heights), count)
     # Of several calibrations the largest is taken. Pictures of a plate held freely may have any names.
     sessions = _grouped(labels, lambda file: template(Path(rests[file]) if heights else Path(rests[file]).parent))
