@@ -12,13 +12,15 @@ from torchpiv.cameras.common_view import common_view
 from torchpiv.core import Volume
 from torchpiv.errors import InputError, collecting, doubt, require_choice, require_count, require_positive
 from torchpiv.io.cameras.calibration import read_view
+from torchpiv.io.entries import given_volume, pages_of, path_entry, patterns_of, source_of, switch_entry
 from torchpiv.io.images.finding import list_files
 from torchpiv.io.images.names import NUMBERINGS
 from torchpiv.io.images.series import Series, series_of
-from torchpiv.io.images.sources import Source, parse_slice
+from torchpiv.io.images.sources import Source
 from torchpiv.io.images.timeline import Timeline, align
 from torchpiv.io.paths import existing
 from torchpiv.io.toml_files import checked_table, read_toml
+from torchpiv.io.walls import wall_table
 from torchpiv.methods import SETTING_TABLES, setting_names
 
 _CAMERA_KEYS = "first", "last", "pages", "crop", "mask", "view", "stacked", "turned"
@@ -35,14 +37,14 @@ class Experiment:
         cameras: Their calibrations.
         sources: Each camera's images.
         voxel: The length of a voxel, if given.
-        overrides: The file's "images", "particles" and "flow" tables.
+        overrides: The file's "images", "particles", "flow" and "walls" tables.
         stride: How many positions apart the two frames of a pair are.
         double_frame: Whether frames come in separate pairs: 0 and 1, then 2 and 3.
         volume_given: False if the file gives no limits, and `volume` is a box around all that the cameras see.
         instants: How many frame periods after the first each frame was taken; empty if there is no gap.
         account: How the frames' order was understood, in words.
         doubts: The warnings that reading it gave.
-        calibrations: The files that the cameras came from.
+        calibrations: The files that the cameras came from, pictures of a plate included.
     """
 
     path: Path
@@ -96,30 +98,9 @@ class Experiment:
         return [self.image(camera, frame) for camera in range(len(self.cameras))]
 
 
-def _path(name: str, value: object) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise InputError(f"{name} must be a path in quotes, not {value!r}")
-    return value
-
-
-def _switch(name: str, table: dict[str, Any]) -> bool | None:
-    if not isinstance(value := table.get(name), bool | None):
-        raise InputError(f"{name} must be true or false, without quotes, not {value!r}")
-    return value
-
-
-def _corner(name: str, value: object) -> list[float]:
-    if not isinstance(value, list) or len(value) != 3 or any(type(x) not in (int, float) for x in value):
-        raise InputError(f"[volume] {name} must be three numbers with decimal points, as [0, -1.5, 2], not {value!r}")
-    return value
-
-
 def _series(folder: Path, view: dict[str, Any], numbering: str) -> Series:
-    pages = view.get("pages", ":")
-    pages = slice(pages, pages + 1 or None) if type(pages) is int else parse_slice(str(pages))
-    patterns = view["images"] if isinstance(view["images"], list) and view["images"] else [view["images"]]
-    first, last = (_path(key, view[key]) if key in view else None for key in ("first", "last"))
-    found = list_files(folder, [_path("images", pattern) for pattern in patterns], first, last, numbering)
+    first, last = (path_entry(key, view[key]) if key in view else None for key in ("first", "last"))
+    found = list_files(folder, patterns_of(view), first, last, numbering)
     for message in found.doubts:
         doubt(message)
     if found.strays:
@@ -127,7 +108,7 @@ def _series(folder: Path, view: dict[str, Any], numbering: str) -> Series:
             f"{len(found.strays)} files that are not named like the frames are left out, such as {found.strays[0]}; "
             "narrow the pattern"
         )
-    series = series_of(found, pages, bool(_switch("stacked", view)))
+    series = series_of(found, pages_of(view), bool(switch_entry("stacked", view)))
     if numbering == "ignore":
         size = max(series.parts, default=0) + 1
         return series._replace(values=[k // size for k in range(len(series.frames))], basis="in the order given")
@@ -137,7 +118,7 @@ def _series(folder: Path, view: dict[str, Any], numbering: str) -> Series:
 def _timeline(folder: Path, views: list[dict[str, Any]], timing: dict[str, Any]) -> Timeline:
     stride, double, numbering = (
         timing.get("stride", 1),
-        _switch("double_frame", timing),
+        switch_entry("double_frame", timing),
         timing.get("numbering", "auto"),
     )
     require_count(stride=stride)
@@ -160,31 +141,38 @@ def _timeline(folder: Path, views: list[dict[str, Any]], timing: dict[str, Any])
     return found
 
 
-def _source(folder: Path, view: dict[str, Any], frames: list[tuple[Path, int]]) -> Source:
-    crop = view.get("crop")
-    if crop is not None and not (
-        isinstance(crop, list) and len(crop) == 4 and all(type(n) is int and n >= 0 for n in crop) and min(crop[2:]) > 0
-    ):
-        raise InputError(f"crop must be [left, top, width, height] in whole pixels, not {crop!r}")
-    mask = existing(folder, _path("mask", view["mask"])) if "mask" in view else None
-    return Source(frames, tuple(crop) if crop else None, mask, bool(view.get("stacked")), _switch("turned", view))
+def _cameras(
+    files: list[Path], views: list[dict[str, Any]], unit: str | None, volume: Volume | None
+) -> tuple[list[Camera], str | None, list[Path]]:
+    """The cameras, their unit, and all files that they came from. Each `plate.toml` is calibrated once."""
+    cameras, plates = [], {}
+    for k, (view, file) in enumerate(zip(views, files, strict=True), 1):
+        require_count(view=view.get("view"))
+        position, wanted = view.get("view", k) - 1, (unit or "").strip()
+        if file.suffix.lower() == ".toml":
+            from torchpiv.io.plates import read_plate  # its imports would slow every start
 
-
-def _given_volume(box: dict[str, Any]) -> Volume | None:
-    """The limits in `[volume]`, if it has them."""
-    if not isinstance(box.get("unit", ""), str):
-        raise InputError(f'[volume] unit must be text, such as "mm", not {box["unit"]!r}')
-    if ("min" in box) != ("max" in box):
-        raise InputError("[volume] has only one of min and max; give both, or neither to have the volume found")
-    return Volume(_corner("min", box["min"]), _corner("max", box["max"])) if "min" in box else None
+            if file not in plates:
+                described = read_plate(file, wanted)
+                plates[file] = described, described.calibrate(volume=volume)
+            described, found = plates[file]
+            position *= len(found) > 1
+            if position >= len(found):
+                raise InputError(f"{file}: has {len(found)} cameras, so there is no camera {position + 1}; set `view`")
+            camera, implied = found[position].camera, described.unit
+        else:
+            camera, implied = read_view(file, position, wanted)
+        cameras.append(camera)
+        unit = implied or None if unit is None else unit
+    return cameras, unit, files + [path for described, _ in plates.values() for path in described.files]
 
 
 def _build(path: Path, document: dict[str, Any]) -> Experiment:
-    document = checked_table("the file", document, ("timing", "camera"), ("volume", *SETTING_TABLES))
+    document = checked_table("the file", document, ("timing", "camera"), ("volume", "walls", *SETTING_TABLES))
     box = checked_table("[volume]", document.get("volume", {}), (), ("min", "max", "unit", "voxel"))
     timing = checked_table("[timing]", document["timing"], ("dt",), ("stride", "double_frame", "numbering"))
     require_positive(dt=timing["dt"], voxel=box.get("voxel"))
-    given, unit = _given_volume(box), box.get("unit")
+    given, unit = given_volume(box), box.get("unit")
     if not isinstance(document["camera"], list) or len(document["camera"]) < 2:
         raise InputError("depth needs at least 2 cameras; give each a [[camera]] table, with double brackets")
     views = [
@@ -192,19 +180,16 @@ def _build(path: Path, document: dict[str, Any]) -> Experiment:
         for k, entry in enumerate(document["camera"], 1)
     ]
     timeline = _timeline(path.parent, views, timing)
-    sources = [_source(path.parent, view, frames) for view, frames in zip(views, timeline.frames, strict=True)]
-    files = [existing(path.parent, _path("calibration", view["calibration"])) for view in views]
-    cameras = []
-    for k, (view, file) in enumerate(zip(views, files, strict=True), 1):
-        require_count(view=view.get("view"))
-        camera, implied = read_view(file, view.get("view", k) - 1, (unit or "").strip())
-        cameras.append(camera)
-        unit = implied or None if unit is None else unit
+    sources = [source_of(path.parent, view, frames) for view, frames in zip(views, timeline.frames, strict=True)]
+    files = [existing(path.parent, path_entry("calibration", view["calibration"])) for view in views]
+    cameras, unit, files = _cameras(files, views, unit, given)
     overrides = {
         name: checked_table(f"[{name}]", document[name], (), setting_names(name))
         for name in SETTING_TABLES
         if name in document
     }
+    if "walls" in document:
+        overrides["walls"] = wall_table(document["walls"], path.parent)
     limits = given or common_view(cameras, [c.shape or s.shape() for c, s in zip(cameras, sources, strict=True)])
     instants = timeline.instants
     return Experiment(

@@ -16,13 +16,13 @@ from torchpiv.plates.origin_marks import find_key
 from torchpiv.plates.planes import PlaneMap, scales
 from torchpiv.plates.spots import Spots, find_spots, sample
 
-PATTERNS = ("dots", "checkerboard", "charuco")
 _CORNER_WINDOW = 0.3  # pitches
-_REACH = 2.2  # a spot's rough radii, within which its outline is sought
+REACH = 2.2  # a spot's rough radii, within which its outline is sought
 _LARGE = 1.2  # times the neighbours' radius
 _ROUNDS = 8  # of looking beyond the marks so far
 _EMPTY_REACH = 2  # cells
 _STRAY, _HARMLESS = 8.0, 0.01  # times the median miss, and pitches: a mark beyond both is off the grid
+_TWINS, _BETWEEN, _ZIGZAG = 1.5, 0.7, 0.3  # of a second level: a factor in size, a share of the cells, pixels
 _SURE = 12  # marks that are no accident
 _QUICK_SIDE = 1400  # pixels
 
@@ -115,9 +115,25 @@ def _measured(
     return Grid(cells, pixels, np.isin(keys(cells), keys(large_cells)), empty, radius, image.shape), gauge.smoothed
 
 
+def _layered(grid: Grid, spots: Spots) -> bool:
+    """Whether a grid of one level has a like dot in most of its cells, or has every other mark displaced."""
+    if level_of(grid.cells).any():
+        return False
+    distances, nearest = KDTree(grid.pixels).query(spots.pixels)
+    size = scales(grid.plane.frames(grid.cells))[nearest]
+    own = KDTree(spots.pixels).query(grid.pixels)[1][nearest]
+    within = np.isin(keys(np.rint(grid.unplane(spots.pixels))), keys(grid.cells[company(grid.cells) == 8]))
+    between = within & (distances > 2 * grid.radius * size) & spots.alike(slice(None), own, _TWINS)
+    misses = (grid.pixels - grid.plane(grid.cells)) * (1 - 2 * (grid.cells.sum(1, keepdims=True) % 2))
+    zigzag = np.linalg.norm(misses.mean(0)) > max(2 * np.linalg.norm(misses.std(0)), _ZIGZAG)
+    places = grid.unplane(spots.pixels[between]) if between.any() else np.zeros((1, 2))
+    regular = np.abs(np.exp(2j * np.pi * places).sum(0)).min()  # dirt has no one place in the cells
+    return bool(zigzag or regular > max(_BETWEEN * (company(grid.cells) == 8).sum(), 2))
+
+
 def _dots(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
     cells, pixels = lattice.cells, spots.pixels[lattice.indices]
-    reach = _REACH * spots.radii[lattice.indices]
+    reach = REACH * spots.radii[lattice.indices]
     smoothed = Smoothed(image, float(np.median(reach)) / 2)
     # In a steep view the grid's shortest steps may be diagonals, but the dots are round on the plate.
     round_ = smoothed.outlines(pixels, reach[:, None, None] * np.eye(2))
@@ -131,7 +147,7 @@ def _dots(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
     reach = reach / scales(frames)
     radii = smoothed.outlines(pixels, frames * reach[:, None, None])[:, 0].real * reach
     found = _measured(image, cells, pixels, radii) if np.median(radii) > 0 else None
-    return found and replace(found[0], key=find_key(found[0], spots, found[1]))
+    return found and replace(found[0], key=find_key(found[0], spots, found[1]), layered=_layered(found[0], spots))
 
 
 def _checkerboard(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
@@ -189,5 +205,5 @@ def shows_plate(image: Tensor) -> bool:
         return False
     rows, columns = (side // step for side in values.shape)
     values = values[: rows * step, : columns * step].reshape(rows, step, columns, step).mean((1, 3))
-    lattices = (find_lattice(spots) for spots in find_spots(values).values())
+    lattices = (find_lattice(spots, levels) for spots in find_spots(values).values() for levels in (1, 2))
     return any(lattice and len(lattice.cells) >= _SURE for lattice in lattices)

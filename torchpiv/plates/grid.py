@@ -52,6 +52,7 @@ class Grid:
         radius: Of the dots, in pitches; 0 for corners.
         shape: Rows and columns of the image.
         key: The numbering that the plate's own origin marks give, if they are seen.
+        layered: Whether the plate has a second level that was not looked for.
     """
 
     cells: np.ndarray
@@ -61,6 +62,7 @@ class Grid:
     radius: float
     shape: tuple[int, ...]
     key: Numbering | None = None
+    layered: bool = False
 
     def numbered(self, numbering: Numbering) -> Grid:
         """The same marks under other numbers."""

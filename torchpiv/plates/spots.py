@@ -32,10 +32,12 @@ class Spots(NamedTuple):
         """Those at the indices, or under the mask, `which`."""
         return Spots(*(values[which] for values in self))
 
-    def alike(self, these: np.ndarray | int | slice, those: np.ndarray | int) -> np.ndarray:
+    def alike(
+        self, these: np.ndarray | int | slice, those: np.ndarray | int, factor: float = _LIKE_RADIUS
+    ) -> np.ndarray:
         """Whether spots could be neighbouring marks of one plate."""
         radii, strengths = (np.abs(np.log(values[these] / values[those])) for values in (self.radii, self.strengths))
-        return (radii < np.log(_LIKE_RADIUS)) & (strengths < np.log(_LIKE_STRENGTH))
+        return (radii < np.log(factor)) & (strengths < np.log(_LIKE_STRENGTH))
 
     @property
     def merit(self) -> np.ndarray:
