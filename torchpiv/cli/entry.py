@@ -6,12 +6,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from torchpiv.cli import calibrate, demo, export, flow, init, reconstruct, run, track
+from torchpiv.cli import assimilate, calibrate, demo, export, flow, init, reconstruct, run, track
 from torchpiv.errors import InputError, QualityWarning
 from torchpiv.version import __version__
 
 # Each has its `HELP`, `add_arguments` and `execute`.
-_COMMANDS = demo, run, track, reconstruct, flow, init, calibrate, export
+_COMMANDS = demo, run, track, assimilate, reconstruct, flow, init, calibrate, export
 
 
 def make_parser() -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ HELP = "convert results for other programs, with vorticity and statistics"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.add_argument("results", type=Path, help="the folder that run, track or flow wrote")
+    parser.add_argument("results", type=Path, help="the folder that run, track, flow or assimilate wrote")
     formats = "paraview (the default), tecplot, matlab, flowtracks or davis"
     parser.add_argument("--format", default="paraview", metavar="NAME", help=formats)
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: RESULTS/FORMAT")

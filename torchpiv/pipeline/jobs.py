@@ -8,6 +8,7 @@ from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError
 from torchpiv.io import Experiment
+from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.campaign.reels import SHORTEST, reels_of
 from torchpiv.pipeline.campaign.results import open_results
@@ -79,6 +80,8 @@ def _process(
     settings = settings or Settings().updated(experiment.overrides)
     reels = [] if goal == "particles" else _reels(experiment, settings, frames, goal == "tracks")
     experiment = oriented(experiment, settings, options.home)
+    if settings.walls:
+        require_reach(settings.walls, experiment.volume)
     job = {"inputs": provenance.of_experiment(experiment, frames.step), "settings": settings.describe()}
     with open_results(
         out, job, options.overwrite, str(experiment.path), experiment, experiment.descriptions

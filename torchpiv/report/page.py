@@ -81,18 +81,23 @@ def _fluid_tables(summary: Mapping[str, Any]) -> str:
         return ""
     facts = summary["assimilation"]
     scales, unit = Scales.of(facts["unit"], facts["density"]), facts["unit"] or "units"
-    errors = list(dict.fromkeys(key for entry in entries.values() for key in entry if key.startswith("held_out")))
-    header = "Fluid", "Tracks", f"Mean speed, {unit}/s", f"Pressure's deviation, {scales.stress_unit}"
-    keys = "tracks", "mean_speed", "pressure_std", *errors
-    fields = [(name, *map(entry.get, keys), f"{entry['supported_share']:.0%}") for name, entry in entries.items()]
+    columns = {
+        "tracks": "Tracks",
+        "mean_speed": f"Mean speed, {unit}/s",
+        "pressure_std": f"Pressure's deviation, {scales.stress_unit}",
+        "held_out_velocity": f"Held-out error of velocity, {unit}/s",
+        "snapshot_velocity": "The same, frame by frame",
+        "held_out_acceleration": f"Held-out error of acceleration, {unit}/s^2",
+        "snapshot_acceleration": "The same, frame by frame",
+    }
+    fields = [(name, *map(entry.get, columns), f"{entry['supported_share']:.0%}") for name, entry in entries.items()]
     forces = [
         (name, own["wall"], *own["force"], f"{own['supported_share']:.0%}")
         for name, entry in entries.items()
         for own in entry.get("forces", ())
     ]
-    words = (key.replace("held_out", "Held-out").replace("_", " ") for key in errors)
     along = (f"Force along {axis}, {scales.force_unit}" for axis in "xyz")
-    return _table((*header, *words, "Volume supported"), fields) + _table(
+    return _table(("Fluid", *columns.values(), "Volume supported"), fields) + _table(
         ("Frame", "Wall", *along, "Area supported"), forces
     )
 

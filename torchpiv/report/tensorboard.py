@@ -21,7 +21,7 @@ def _signed(values: Tensor, limit: float) -> Tensor:
 
 
 class TensorBoard:
-    """A callback that logs every event's figures as `stage/name`, with residual images and flow slices.
+    """A callback that logs every event's figures as `stage/name`, with residual images and slices of fields.
 
     Each stage counts its own steps, on through all frames. Use it in a `with` block.
 
@@ -73,6 +73,13 @@ class TensorBoard:
             for k, image in enumerate(_signed(residuals[:, top : top + _SIDE, left : left + _SIDE], 1.0), 1):
                 self.writer.add_image(f"residuals/camera {k}", image, step)
         if event.flow is not None:
-            planes = event.flow.velocity[:, :, event.flow.shape[2] // 2].detach().permute(2, 1, 0).flip(1)
-            for name, image in zip("uvw", _signed(planes, float(planes.abs().max())), strict=True):
-                self.writer.add_image(f"{event.stage}/{name}", image, step)
+            grids = dict(zip("uvw", event.flow.velocity.unbind(3), strict=True))
+            self._add_slices(event.stage, grids, step)
+        if (pressure := event.tensors.get("pressure")) is not None and pressure.ndim == 3:
+            self._add_slices(event.stage, {"pressure": pressure}, step)
+
+    def _add_slices(self, stage: str, grids: Mapping[str, Tensor], step: int) -> None:
+        """The middle in z of `grids` (nx, ny, nz), on one scale."""
+        planes = torch.stack([grid[:, :, grid.shape[2] // 2].detach().T.flip(0) for grid in grids.values()])
+        for name, image in zip(grids, _signed(planes, float(planes.abs().max())), strict=True):
+            self.writer.add_image(f"{stage}/{name}", image, step)

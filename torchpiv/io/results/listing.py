@@ -11,6 +11,7 @@ from torchpiv.io.text import read_text
 
 RESULT_NAME = re.compile(
     r"(particles|pairs|tracks|loads)_\d{4,}\.csv|(flow|fluid)_\d{4,}\.nc|corrected_cam\d+\.json|report\.html"
+    r"|walls\.npz"
 )
 DAMAGED = OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError  # what a bad summary may raise
 
@@ -23,6 +24,7 @@ def listed(summary: Mapping[str, Any]) -> list[str]:
         names += [f"flow_{name}.nc", *[f"pairs_{name}.csv"] * ("pairs" in entry)]
     for name, entry in summary.get("fluid", {}).items():
         names += [f"fluid_{name}.nc", *[f"loads_{name}.csv"] * bool(entry.get("forces"))]
+    names += ["walls.npz"] * bool(summary.get("walls"))
     calibration = summary.get("self_calibration") or {}
     cameras = len(calibration["shifts"]) if calibration.get("corrected") else 0
     names += [f"corrected_cam{k + 1}.json" for k in range(cameras)]

@@ -111,14 +111,18 @@ class TrackTable:
     """A table that a run wrote, of which only the track `numbers` (N,) are read at first."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._text = path, _read(path)
+        self.path = path
+        self._index(_read(path))
+
+    def _index(self, content: bytes) -> None:
+        self._text = content
         text = np.frombuffer(self._text + b"\n" * _DIGITS[0], np.uint8)
         self._starts = np.flatnonzero(text[: len(self._text)] == ord("\n")) + 1  # of each row, and the end
         numbers, self._commas = np.zeros_like(self._starts[1:]), self._starts[:-1].copy()
         while (going := (digits := text[self._commas] - np.uint8(ord("0"))) < 10).any():
             numbers, self._commas = np.where(going, 10 * numbers + digits, numbers), self._commas + going
         if not (_is_own(self._text) and (text[self._commas] == ord(",")).all()):
-            raise InputError(f"{path}: has been changed; delete it, and run again to have it made anew")
+            raise InputError(f"{self.path}: has been changed; delete it, and run again to have it made anew")
         self.numbers = torch.from_numpy(numbers)
 
     def rows(self, chosen: Tensor) -> Tracks:
@@ -130,8 +134,7 @@ class TrackTable:
         """Give the rows new `numbers` (N,), in the file too."""
         if not torch.equal(numbers, self.numbers):
             rows = zip(numbers.tolist(), self._commas.tolist(), self._starts[1:].tolist(), strict=True)
+            content = _HEADER + b"".join(b"%d%b" % (n, self._text[start:stop]) for n, start, stop in rows)
             with atomic(self.path) as partial:
-                partial.write_bytes(
-                    _HEADER + b"".join(b"%d%b" % (n, self._text[start:stop]) for n, start, stop in rows)
-                )
-            vars(self).update(vars(TrackTable(self.path)))
+                partial.write_bytes(content)
+            self._index(content)

@@ -152,7 +152,8 @@ class FieldTask(FrameTask):
         first, second = (read_frame(path, 0).to(recording.device) for path in self.files)
         method, dt, callback = recording.settings.flow, recording.experiment.interval(a, b), recording.callback
         assert isinstance(method, Pairing)
-        flow = field_between(first, second, self.counts, method, recording.rig.volume, dt, self.grid_spacing, callback)
+        volume, walls = recording.rig.volume, recording.settings.walls
+        flow = field_between(first, second, self.counts, method, volume, dt, self.grid_spacing, callback, walls)
         callback(Event("result", 1, 1, flow=flow.field))
         outcome.add_flow((a, b), flow, recording.settings.describe())
         if self.shown and outcome.pairs:

@@ -1,7 +1,8 @@
 """The results of images or of particle tables: what a folder has of them, and the tasks for the rest."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from torchpiv.io import Experiment, write_camera
 from torchpiv.io.atomic import is_among
 from torchpiv.io.cameras.own_format import is_built_in
 from torchpiv.io.results.listing import outdated
+from torchpiv.io.results.wall_files import WALLS, write_walls
 from torchpiv.pipeline.campaign.folder import Folder, handover_name, locked
 from torchpiv.pipeline.campaign.output import Output
 from torchpiv.pipeline.campaign.summary import Summary
@@ -59,7 +61,7 @@ class Results(Output[Summary]):
     def __init__(self, folder: Folder, summary: Summary, report: Report, claimed: bool) -> None:
         super().__init__(folder, summary, report, claimed)
         self.starts: Collection[int] = ()
-        self._cameras: dict[str, Any] = {}
+        self._unwritten: dict[str, Callable[[Path], None]] = {}  # files that all frames share
 
     def has(self, frames: tuple[int, ...]) -> bool:
         """Whether all that the task of a frame or a pair would write is there."""
@@ -94,7 +96,10 @@ class Results(Output[Summary]):
         if calibration := recording.calibration:
             self.report.show_calibration(calibration)
             cameras = enumerate(calibration.rig.cameras if calibration.corrected else (), 1)
-            self._cameras = {f"corrected_cam{k}.json": camera for k, camera in cameras if is_built_in(camera)}
+            own = ((f"corrected_cam{k}.json", camera) for k, camera in cameras if is_built_in(camera))
+            self._unwritten |= {name: partial(write_camera, camera=camera) for name, camera in own}
+        if walls := recording.settings.walls:
+            self._unwritten[WALLS] = partial(write_walls, walls=walls)
 
     def close(self, goal: str) -> dict[str, Any]:
         """Finish the folder and return the summary; see `Summary.require_success`."""
@@ -108,9 +113,9 @@ class Results(Output[Summary]):
         if not self._claimed and any(name.startswith("fluid_") for name in self.folder.listed):
             doubt("the fluid fields were made from the tracks that are replaced, and go with them; assimilate again")
         super()._claim()
-        while self._cameras:
-            name, camera = self._cameras.popitem()
+        while self._unwritten:
+            name, write = self._unwritten.popitem()
             if is_among(path := self.folder.path / name, self.folder.inputs):
                 doubt(f"{path}: is an input, so it is kept, and its correction is not written")
             else:
-                write_camera(path, camera)
+                write(path)

@@ -97,6 +97,8 @@ class Summary(Ledger):
             "image_shapes": [list(shape) for shape in setup.shapes],
             "background_frames": setup.background_frames,
         }
+        if walls := recording.settings.walls:
+            self.values["walls"] = walls.names
         self.warnings.note(experiment.doubts)
         self.warn(())
         self.mark({frame: recording.marks[frame] for frame in setup.background_frames if frame in recording.marks})
