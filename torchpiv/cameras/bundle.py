@@ -14,13 +14,12 @@ from torchpiv.cameras.polynomial import CorrectedCamera
 from torchpiv.cameras.straight import RayPolynomial, ray_frame
 
 # A camera's changes: its turn (3), the pixel of the scene's middle (2), its magnification there, its inverse distance,
-# the direction of the middle (2), its pixels' aspect, and k1, k2, p1, p2. Long lenses couple them least in this form.
-_LENS = 14
-_ASPECT, _CENTRE, _DISTORTION = 0.02, 0.3, 0.05  # priors: relative, in image widths, and at the image's edge
+# the direction of the middle (2), its aspect and shear, and k1, k2, p1, p2. Long lenses couple them least in this form.
+_LENS = 15
+_ASPECT, _CENTRE, _DISTORTION = 0.05, 0.3, 0.05  # priors: relative, in image widths, and at the image's edge
 _BEND = 2.0  # pixels: the prior of each term of a polynomial
-_NOISE = 0.05  # pixels, against which the priors are weighed
 _DIFFERENCE = 1e-6
-_SETTLED, _ITERATIONS = 1e-4, 60
+_SETTLED, _ITERATIONS = 2e-3, 60
 
 
 class Sighting(NamedTuple):
@@ -65,6 +64,27 @@ def _reach(lens: PinholeCamera) -> float:
     return max(lens.shape) / 2 / float(lens.intrinsics[0, 0])
 
 
+def _shear(lens: PinholeCamera) -> Tensor:
+    """A window at a slant shears the image. OpenCV's intrinsics cannot say so, and so the lens's rotation does."""
+    return lens.rotation[0] @ lens.rotation[1]
+
+
+def _sheared(view: Tensor, shear: Tensor) -> Tensor:
+    return torch.cat([view[:1] + shear * view[1:2], view[1:]])
+
+
+def extrinsics(lens: PinholeCamera) -> Tensor:
+    """The rigid motion (4, 4) from the world to `lens`."""
+    view = torch.cat([lens.rotation, lens.translation[:, None]], 1)
+    return torch.cat([_sheared(view, -_shear(lens)), view.new_tensor([[0, 0, 0, 1]])])
+
+
+def placed(lens: PinholeCamera, view: Tensor) -> PinholeCamera:
+    """`lens` with the `extrinsics` `view` (4, 4)."""
+    view = _sheared(view, _shear(lens))
+    return PinholeCamera(lens.intrinsics, view[:3, :3], view[:3, 3], lens.distortion, lens.shape)
+
+
 def _changed(lens: PinholeCamera, middle: Tensor, change: Tensor) -> PinholeCamera:
     seen = lens.rotation @ middle + lens.translation
     focal, direction = lens.intrinsics.diagonal()[:2], seen[:2] / seen[2]
@@ -74,20 +94,21 @@ def _changed(lens: PinholeCamera, middle: Tensor, change: Tensor) -> PinholeCame
     direction = direction + change[7:9]
     intrinsics = torch.diag(torch.cat([focal, focal.new_ones(1)]))
     intrinsics[:2, 2] = pixel - focal * direction
-    rotation = _rotation(change[:3] + torch.stack([-change[8], change[7], 0 * change[7]])) @ lens.rotation
+    turn, shear = _rotation(change[:3] + torch.stack([-change[8], change[7], 0 * change[7]])), _shear(lens)
+    rotation = _sheared(turn @ _sheared(lens.rotation, -shear), shear + change[10])
     translation = torch.cat([direction, focal.new_ones(1)]) * seen[2] * longer - rotation @ middle
     powers = change.new_tensor([2, 4, 1, 1])
-    distortion = (lens.distortion[:4] + change[10:] / _reach(lens) ** powers) * longer**powers
+    distortion = (lens.distortion[:4] + change[11:] / _reach(lens) ** powers) * longer**powers
     return PinholeCamera(intrinsics, rotation, translation, distortion, lens.shape)
 
 
 def _oddness(lens: PinholeCamera) -> Tensor:
-    """How far a lens is from a plain one, as residuals (7,) in pixels."""
+    """How far a lens is from a plain one, as residuals (8,) in standard deviations."""
     assert lens.shape is not None
     size, matrix = lens.intrinsics.new_tensor(lens.shape[::-1]), lens.intrinsics
     distortion = lens.distortion[:4] * _reach(lens) ** size.new_tensor([2, 4, 1, 1]) / _DISTORTION
-    aspect = (matrix[1, 1] / matrix[0, 0]).log()[None] / _ASPECT
-    return _NOISE * torch.cat([aspect, (matrix[:2, 2] - size / 2) / size.max() / _CENTRE, distortion])
+    aspect = torch.stack([(matrix[1, 1] / matrix[0, 0]).log(), _shear(lens)]) / _ASPECT
+    return torch.cat([aspect, (matrix[:2, 2] - size / 2) / size.max() / _CENTRE, distortion])
 
 
 def with_bends(bundle: Bundle, sightings: Sequence[Sighting], degrees: tuple[int, int]) -> Bundle:
@@ -100,12 +121,14 @@ def with_bends(bundle: Bundle, sightings: Sequence[Sighting], degrees: tuple[int
 
 
 class _Problem:
-    """The unknowns are each camera's changes and polynomial, and then a turn and a shift of each pose."""
+    """The unknowns are each camera's, and then a turn and a shift of each pose.
 
-    def __init__(self, bundle: Bundle, sightings: Sequence[Sighting]) -> None:
-        self.middle = torch.cat([bundle.world(own) for own in sightings]).mean(0)
-        self.terms = len(bundle.bends[0].exponents) if bundle.bends else 0
-        self.width = _LENS + 2 * self.terms
+    A camera's are the changes of its lens or, if it has one, of its polynomial, which can imitate all of those.
+    """
+
+    def __init__(self, bundle: Bundle, sightings: Sequence[Sighting], noise: float) -> None:
+        self.middle, self.noise = torch.cat([bundle.world(own) for own in sightings]).mean(0), noise
+        self.width = bundle.bends[0].coefficients.numel() if bundle.bends else _LENS
         self.first_pose = self.width * len(bundle.lenses)
         self.points, self.pixels, self.poses = [], [], []
         for k in range(len(bundle.lenses)):
@@ -118,29 +141,35 @@ class _Problem:
         poses = bundle.poses[self.poses[k]]
         return (poses[:, :3, :3] @ self.points[k][..., None])[..., 0] + poses[:, :3, 3]
 
+    def _prior(self, bundle: Bundle, k: int) -> Tensor:
+        odd = bundle.bends[k].coefficients.flatten() / _BEND if bundle.bends else _oddness(bundle.lenses[k])
+        return self.noise * odd
+
     def cost(self, bundle: Bundle) -> float:
-        total = sum(float((bend.coefficients * _NOISE / _BEND).square().sum()) for bend in bundle.bends)
+        total = 0.0
         for k, camera in enumerate(bundle.cameras):
             total += float((camera(self._world(bundle, k)) - self.pixels[k]).square().sum())
-            total += float(_oddness(bundle.lenses[k]).square().sum())
+            total += float(self._prior(bundle, k).square().sum())
         return total if math.isfinite(total) else math.inf
+
+    def _slopes(self, bundle: Bundle, k: int, world: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the pixels (N, 2, U) and of the prior (P, U), by one camera's unknowns."""
+        identity = torch.eye(self.width).to(world)
+        if bundle.bends:
+            terms = bundle.bends[k].terms(world).T
+            slopes = torch.cat([torch.stack([terms, 0 * terms], 1), torch.stack([0 * terms, terms], 1)], 2)
+            return slopes, identity * self.noise / _BEND
+        lenses = [bundle.lenses[k], *(_changed(bundle.lenses[k], self.middle, _DIFFERENCE * own) for own in identity)]
+        pixels, odd = torch.stack([own(world) for own in lenses], 2), torch.stack([*map(_oddness, lenses)], 1)
+        return (pixels[..., 1:] - pixels[..., :1]) / _DIFFERENCE, (odd[:, 1:] - odd[:, :1]) * self.noise / _DIFFERENCE
 
     def normal_equations(self, bundle: Bundle) -> tuple[Tensor, Tensor]:
         size = self.first_pose + 6 * len(bundle.poses)
         normal, pull = self.middle.new_zeros(size, size), self.middle.new_zeros(size)
-        for k, (lens, camera) in enumerate(zip(bundle.lenses, bundle.cameras, strict=True)):
+        for k, camera in enumerate(bundle.cameras):
             world, own = self._world(bundle, k), slice(k * self.width, (k + 1) * self.width)
-            steps = _DIFFERENCE * torch.eye(_LENS).to(world)
-            others = [_changed(lens, self.middle, step) for step in steps]
-            plain, seen = lens(world), camera(world)
-            slopes = torch.stack([other(world) - plain for other in others], 2) / _DIFFERENCE
-            prior = _oddness(lens)
-            prior_slopes = torch.stack([_oddness(other) - prior for other in others], 1) / _DIFFERENCE
-            if bundle.bends:
-                terms = bundle.bends[k].terms(world).T
-                slopes = torch.cat([slopes, torch.stack([terms, 0 * terms], 1), torch.stack([0 * terms, terms], 1)], 2)
-                prior = torch.cat([prior, bundle.bends[k].coefficients.flatten() * _NOISE / _BEND])
-                prior_slopes = torch.block_diag(prior_slopes, torch.eye(2 * self.terms).to(world) * _NOISE / _BEND)
+            seen, prior = camera(world), self._prior(bundle, k)
+            slopes, prior_slopes = self._slopes(bundle, k, world)
             small = _DIFFERENCE * float(world.std())
             shifts = (camera(world[:, None] + small * torch.eye(3).to(world)) - seen[:, None]).mT / small
             moves = torch.cat([torch.linalg.cross((world - self.middle)[:, None], shifts), shifts], 2)
@@ -158,9 +187,11 @@ class _Problem:
 
     def moved(self, bundle: Bundle, step: Tensor) -> Bundle:
         changes = step[: self.first_pose].view(len(bundle.lenses), -1)
-        lenses = [_changed(lens, self.middle, own[:_LENS]) for lens, own in zip(bundle.lenses, changes, strict=True)]
+        lenses = bundle.lenses
+        if not bundle.bends:
+            lenses = [_changed(lens, self.middle, own) for lens, own in zip(lenses, changes, strict=True)]
         bends = [
-            RayPolynomial(bend.frame, bend.degrees, bend.coefficients + own[_LENS:].view(2, -1))
+            RayPolynomial(bend.frame, bend.degrees, bend.coefficients + own.view(2, -1))
             for bend, own in zip(bundle.bends, changes, strict=False)
         ]
         motions = torch.eye(4).to(step).repeat(len(bundle.poses), 1, 1)
@@ -171,9 +202,14 @@ class _Problem:
 
 
 @torch.no_grad()
-def adjust(bundle: Bundle, sightings: Sequence[Sighting], fixed: int, iterations: int = _ITERATIONS) -> Bundle:
-    """Levenberg-Marquardt on all cameras and poses. The pose `fixed` stays, and with it the world's axes."""
-    problem = _Problem(bundle, sightings)
+def adjust(
+    bundle: Bundle, sightings: Sequence[Sighting], fixed: int, noise: float, iterations: int = _ITERATIONS
+) -> Bundle:
+    """Levenberg-Marquardt on all cameras and poses. The pose `fixed` stays, and with it the world's axes.
+
+    The priors, which hold what the marks leave open, are weighed against the marks' `noise` in pixels.
+    """
+    problem = _Problem(bundle, sightings, noise)
     cost, damping = problem.cost(bundle), 1e-6
     for _ in range(iterations):
         normal, pull = problem.normal_equations(bundle)

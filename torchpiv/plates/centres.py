@@ -24,12 +24,14 @@ class Centres(NamedTuple):
     Attributes:
         pixels: (N, 2).
         looks: (N, S) the symmetric part of each window, less its mean; NaN beyond the image.
-        asymmetry: (N,) the size of the rest, relative to that.
+        asymmetry: (N,) the size of the rest, relative to that, less what a slope of the ground or the light explains.
+        lopsidedness: (N,) the same with nothing taken off.
     """
 
     pixels: np.ndarray
     looks: np.ndarray
     asymmetry: np.ndarray
+    lopsidedness: np.ndarray
 
 
 class Smoothed:
@@ -80,8 +82,8 @@ class Smoothed:
             normal[:, [4, 5], [4, 5]] += (_OVERSAMPLED * variance / _GAIN_SLOPE**2)[:, None]
             solution = np.linalg.pinv(normal, 1e-14, True) @ (weighted @ (one - other)[..., None])
             pixels, lighting = pixels + np.clip(solution[:, :2, 0], -longest, longest), solution[:, 2:]
-        asymmetry = np.sqrt(np.square(odd).sum(1) / count[:, 0]) / contrast[:, 0]
-        return Centres(pixels, np.where(seen, even, np.nan), asymmetry)
+        rests = np.sqrt(np.square([odd, (one - other) * seen]).sum(2) / count[:, 0]) / contrast[:, 0]
+        return Centres(pixels, np.where(seen, even, np.nan), *rests)
 
     def outlines(self, pixels: np.ndarray, reaches: np.ndarray) -> np.ndarray:
         """The Fourier series (N, 5) of each dot's radius, in units of `reaches` (N, 2, 2), which must hold it.

@@ -8,12 +8,12 @@ import torch
 from scipy.optimize import least_squares
 
 from torchpiv.cameras import Camera, CameraFit, CorrectedCamera
-from torchpiv.cameras.bundle import Bundle, Sighting, adjust, with_bends
+from torchpiv.cameras.bundle import Bundle, Sighting, adjust, placed, with_bends
 from torchpiv.errors import InputError, doubt
 from torchpiv.plates.description import Pictures, View
 from torchpiv.plates.grid import Grid, Numbering
 from torchpiv.plates.perspective import unbiased
-from torchpiv.plates.poses import alone, motion, placed, relative, renumbering, sighting
+from torchpiv.plates.poses import alone, motion, relative, renumbering, scatter, sighting
 from torchpiv.plates.regular import as_told, from_corner
 from torchpiv.plates.strays import without_strays
 
@@ -77,7 +77,8 @@ def _joined(grids: _Grids, count: int, pitch: float, pictures: Sequence[Pictures
             raise InputError(f"camera {k + 1} shares fewer than {_FEWEST} poses with the others; add some that all see")
         views[k] = relative({pose: (grid, poses[k][pose]) for pose, grid in own[k].items()}, known, pitch)
     stack = np.array([known[pose][1] if pose in known else np.eye(4) for pose in range(count)])
-    return Bundle([placed(lens, views[k]) for k, lens in enumerate(lenses)], torch.from_numpy(stack)), numbered, fixed
+    lenses = [placed(lens, torch.from_numpy(views[k])) for k, lens in enumerate(lenses)]
+    return Bundle(lenses, torch.from_numpy(stack)), numbered, fixed
 
 
 def _slide(camera: Camera, pose: torch.Tensor, grid: Grid, pitch: float) -> np.ndarray:
@@ -94,14 +95,13 @@ def _consistent(
     bundle: Bundle, grids: _Grids, fixed: int, pitch: float, pictures: Sequence[Pictures]
 ) -> tuple[Bundle, _Grids]:
     """Adjust, and one by one renumber or leave out the images that do not fit the others."""
-    renumbered, allowed = set(), len(grids) // 4
+    renumbered, allowed, noise = set(), len(grids) // 4, scatter(grids.values())
     while True:
         seen = [sighting(*key, grid, pitch) for key, grid in grids.items()]
-        bundle = adjust(bundle, seen, fixed)
+        bundle = adjust(bundle, seen, fixed, noise)
         errors = np.array([_rms([own]) for own in bundle.residuals(seen)])
-        usual = [np.median(np.linalg.norm(grid.plane(grid.cells) - grid.pixels, axis=1)) for grid in grids.values()]
         size = np.median([np.ptp(grid.pixels, axis=0).max() for grid in grids.values()])
-        if errors.max() < max(_OFF * np.median(usual), _HARMLESS) or (
+        if errors.max() < max(_OFF * noise, _HARMLESS) or (
             errors.max() < _OFF * np.quantile(errors, 0.25) and errors.max() < 0.005 * size
         ):
             return bundle, grids
@@ -112,7 +112,7 @@ def _consistent(
                 f"{pictures[k].name(pose)}: misses by {errors.max():.1f} pixels, and too many images disagree on where "
                 "the plate was; check that the cameras' images are of the same instants, and show more of the plate"
             )
-        bundle = adjust(bundle, [own for own in seen if (own.camera, own.pose) != key], fixed)
+        bundle = adjust(bundle, [own for own in seen if (own.camera, own.pose) != key], fixed, noise)
         shift = _slide(bundle.cameras[k], bundle.poses[pose], grids[key], pitch)
         if key not in renumbered and np.rint(shift).any() and np.abs(shift - np.rint(shift)).max() < 0.3:
             renumbered.add(key)
@@ -155,17 +155,17 @@ def free_views(
     for k, own in enumerate(pictures):
         if len(own.origins) and (k, 0) in grids and grids[k, 0].cell_at(own.origins[0]).any():
             doubt(f"camera {k + 1}: its origin is wrong, as the poses show that it is another mark; it was not used")
-    seen, model = _sightings(_views(bundle, grids, pitch)), "lens"
-    bundle = plain = adjust(bundle, seen, fixed)
+    seen, model, noise = _sightings(_views(bundle, grids, pitch)), "lens", scatter(grids.values())
+    bundle = plain = adjust(bundle, seen, fixed, noise)
     for degrees in _DEGREES:
-        bent = adjust(with_bends(plain, seen, degrees), seen, fixed)
+        bent = adjust(with_bends(plain, seen, degrees), seen, fixed, noise)
         spare = 1 - len(bent.bends) * len(bent.bends[0].exponents) / sum(len(own.points) for own in seen)
         if _rms(bent.residuals(seen)) > _WORTH * spare * _rms(bundle.residuals(seen)):
             break
         bundle, model = bent, "lens-rays-{}-{}".format(*degrees)
     views = _views(bundle, grids, pitch)
     seen = _sightings(views)
-    bundle = adjust(bundle, seen, fixed)
+    bundle = adjust(bundle, seen, fixed, noise)
     fits = []
     for k, mine in enumerate(views):
         points = [bundle.world(own) for own in seen if own.camera == k]

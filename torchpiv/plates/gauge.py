@@ -37,5 +37,7 @@ class Gauge:
         if self._usual is None:
             self._usual, self._contrast = usual_look(looks), float(np.median(contrast))
         near = np.linalg.norm(found.pixels - guesses, axis=1) < _DRIFT * scales(windows)
-        clear = (share > _IN_VIEW) & (contrast > _FAINTEST * self._contrast) & (found.asymmetry < _ASYMMETRY)
+        # At a board's rim only one square meets the ground, which a steep slope of the light would explain.
+        asymmetry = found.asymmetry if signs is None else found.lopsidedness
+        clear = (share > _IN_VIEW) & (contrast > _FAINTEST * self._contrast) & (asymmetry < _ASYMMETRY)
         return found.pixels, near & clear & (likeness(looks, self._usual) > _LIKE)

@@ -1,21 +1,26 @@
 """Where a board that was held freely stood, as one camera sees it, and where the cameras stand to each other."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 import numpy as np
 import torch
+from scipy.optimize import least_squares
 
 from torchpiv.cameras import PinholeCamera
-from torchpiv.cameras.bundle import Bundle, Sighting, adjust
+from torchpiv.cameras.bundle import Bundle, Sighting, adjust, extrinsics, placed
 from torchpiv.plates.grid import TURNS, Grid, Numbering
 from torchpiv.plates.landmarks import landmarks
 from torchpiv.plates.planes import PlaneMap
 
 _FOCAL = np.geomspace(0.3, 100, 60)  # image widths
-_ALONE_ITERATIONS = 15
+_ODD = np.array([1e-4, 0.05, 0.05, 0.01, 0.01])  # weights that keep focal length, aspect, shear and centre plain
+_STEADIEST = 0.05  # pixels; a plain lens is no better a model than that
+_ALONE_ITERATIONS = 10
 _AGREED = np.radians(8)
 _WEAK = 1e-3  # the weight of a guess that both cameras see the same part of a board
+_MIRRORED = 0.02  # board widths by which a mirrored camera must fit better
+_Seen = tuple[Grid, np.ndarray]  # with its pose
 
 
 def sighting(camera: int, pose: int, grid: Grid, pitch: float) -> Sighting:
@@ -24,9 +29,34 @@ def sighting(camera: int, pose: int, grid: Grid, pitch: float) -> Sighting:
     return Sighting(camera, pose, torch.from_numpy(points), torch.from_numpy(grid.pixels))
 
 
+def scatter(grids: Iterable[Grid]) -> float:
+    """The pixels by which a typical mark is off a smooth grid."""
+    misses = [np.median(np.linalg.norm(grid.plane(grid.cells) - grid.pixels, axis=1)) for grid in grids]
+    return max(float(np.median(misses)), _STEADIEST)
+
+
 def _nearest_rotation(matrix: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrix)
     return left @ right
+
+
+def _intrinsics(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Those (3, 3) under which each board's axes are equally long and at right angles, from its homography."""
+    size = max(shape)
+
+    def matrix(values: np.ndarray) -> np.ndarray:
+        focal, (aspect, shear, x, y) = size * np.exp(values[0]), values[1:]
+        centre = (np.array(shape[::-1]) - 1) / 2 + size * np.array([x, y])
+        return np.array([[focal, focal * shear, centre[0]], [0, focal * np.exp(aspect), centre[1]], [0, 0, 1]])
+
+    def misses(values: np.ndarray) -> np.ndarray:
+        axes = np.linalg.solve(matrix(values), maps)[..., :2]
+        (xx, xy), (_, yy) = (axes.swapaxes(1, 2) @ axes).transpose(1, 2, 0)
+        return np.concatenate([(xx - yy) / (xx + yy), 2 * xy / (xx + yy), values * _ODD])
+
+    starts = [np.array([np.log(focal), 0, 0, 0, 0]) for focal in _FOCAL]
+    start = min(starts, key=lambda values: np.abs(misses(values)).sum())
+    return matrix(least_squares(misses, start, loss="soft_l1", f_scale=0.01, max_nfev=30).x)
 
 
 def alone(grids: Mapping[int, Grid], pitch: float) -> tuple[PinholeCamera, dict[int, np.ndarray]]:
@@ -34,38 +64,21 @@ def alone(grids: Mapping[int, Grid], pitch: float) -> tuple[PinholeCamera, dict[
     rows, columns = next(iter(grids.values())).shape
     middles = {k: grid.cells.mean(0) for k, grid in grids.items()}
     maps = np.array([PlaneMap(pitch * (grid.cells - middles[k]), grid.pixels).matrix for k, grid in grids.items()])
-
-    def intrinsics(focal: float) -> np.ndarray:
-        return np.array([[focal, 0, (columns - 1) / 2], [0, focal, (rows - 1) / 2], [0, 0, 1]])
-
-    def skew(focal: float) -> float:
-        """A board's two axes are equally long and at right angles."""
-        lengths = np.linalg.svd((np.linalg.inv(intrinsics(focal)) @ maps)[..., :2], compute_uv=False)
-        return float(np.log(lengths[:, 0] / lengths[:, 1]).sum())
-
-    matrix, poses = intrinsics(min(max(rows, columns) * _FOCAL, key=skew)), []
+    matrix, poses = _intrinsics(maps, (rows, columns)), []
     for middle, own in zip(middles.values(), np.linalg.inv(matrix) @ maps, strict=True):
         x, y, place = (own / np.linalg.norm(own[:, :2], 2)).T
         pose = np.eye(4)
         pose[:3, :3] = _nearest_rotation(np.stack([x, y, np.cross(x, y)], 1))
         pose[:3, 3] = place - pose[:3, :2] @ (pitch * middle)
         poses.append(pose)
-    lens = PinholeCamera(*map(torch.from_numpy, (matrix, np.eye(3), np.zeros(3))), None, (rows, columns))
+    sheared = np.eye(3)
+    sheared[0, 1], matrix[0, 1] = matrix[0, 1] / matrix[0, 0], 0
+    lens = PinholeCamera(*map(torch.from_numpy, (matrix, sheared, np.zeros(3))), None, (rows, columns))
     seen = [sighting(0, k, grid, pitch) for k, grid in enumerate(grids.values())]
-    bundle = adjust(Bundle([lens], torch.from_numpy(np.array(poses))), seen, 0, _ALONE_ITERATIONS)
+    bundle = Bundle([lens], torch.from_numpy(np.array(poses)))
+    bundle = adjust(bundle, seen, 0, scatter(grids.values()), _ALONE_ITERATIONS)
     lens, view = bundle.lenses[0], extrinsics(bundle.lenses[0])
-    return placed(lens, np.eye(4)), dict(zip(grids, view @ bundle.poses.numpy(), strict=True))
-
-
-def extrinsics(lens: PinholeCamera) -> np.ndarray:
-    """(4, 4) from the world to the camera."""
-    return np.vstack([np.column_stack([lens.rotation.numpy(), lens.translation.numpy()]), [0, 0, 0, 1]])
-
-
-def placed(lens: PinholeCamera, view: np.ndarray) -> PinholeCamera:
-    """`lens` with the extrinsics `view` (4, 4)."""
-    rotation, translation = torch.from_numpy(view[:3, :3]), torch.from_numpy(view[:3, 3])
-    return PinholeCamera(lens.intrinsics, rotation, translation, lens.distortion, lens.shape)
+    return placed(lens, torch.eye(4).to(view)), dict(zip(grids, (view @ bundle.poses).numpy(), strict=True))
 
 
 def motion(numbering: Numbering, pitch: float, up: float | None = None) -> np.ndarray:
@@ -86,30 +99,41 @@ def _tie(grid: Grid, known: Grid, axes: np.ndarray) -> tuple[np.ndarray, np.ndar
     return grid.cells.mean(0), known.cells.mean(0), _WEAK
 
 
-def relative(
-    own: Mapping[int, tuple[Grid, np.ndarray]], known: Mapping[int, tuple[Grid, np.ndarray]], pitch: float
-) -> np.ndarray:
-    """The extrinsics (4, 4) of a camera, from its `own` grids and poses, and those that are `known` in the world.
+def _translation(
+    rotation: np.ndarray, pairs: Sequence[tuple[_Seen, _Seen, np.ndarray]], pitch: float
+) -> tuple[np.ndarray, float]:
+    """The translation (3,) that brings each pair of boards together under its axes, and the miss in board widths."""
+    weights, shifts = [], []
+    for (grid, pose), (other, world), axes in pairs:
+        here, there, sure = _tie(grid, other, axes)
+        weights.append(np.diag([sure, sure, 1]) ** 0.5 @ pose[:3, :3].T)
+        shifts.append((pose @ [*pitch * here, 0, 1])[:3] - rotation @ (world @ [*pitch * there, 0, 1])[:3])
+    system, wanted = np.vstack(weights), np.concatenate([a @ b for a, b in zip(weights, shifts, strict=True)])
+    translation = np.linalg.lstsq(system, wanted, rcond=None)[0]
+    width = pitch * np.ptp(pairs[0][0][0].cells, axis=0).max()
+    return translation, float(np.linalg.norm((system @ translation - wanted).reshape(-1, 3), axis=1).mean() / width)
 
-    Of the turns and mirror images that a square grid allows, one gives the same rotation in every pose. The boards'
-    planes then give the translation, whichever of their marks each camera sees.
+
+def relative(own: Mapping[int, _Seen], known: Mapping[int, _Seen], pitch: float) -> np.ndarray:
+    """A camera's extrinsics (4, 4), from its `own` grids and poses, and those that are `known` in the world.
+
+    Of the turns and mirror images that a square grid allows, few give the same rotation in every pose: at least the
+    true one and its inversion. The boards' planes then give the translation, whichever marks each camera sees.
     """
     shared = sorted(own.keys() & known.keys())
     turns = [motion(Numbering(np.zeros(2), axes), pitch, up)[:3, :3] for axes, up in product(TURNS, (1, -1))]
     options = np.array([[own[k][1][:3, :3] @ turn.T @ known[k][1][:3, :3].T for turn in turns] for k in shared])
     apart = np.linalg.norm(options[:, :, None, None] - options, axis=(4, 5)) / 2**0.5  # radians, while small
-    costs = np.minimum(apart.min(3), 2 * _AGREED).sum(2)
-    first, turn = np.unravel_index(costs.argmin(), costs.shape)
-    chosen, agreed = apart[first, turn].argmin(1), apart[first, turn].min(1) < _AGREED
-    rotation = _nearest_rotation(options[np.arange(len(shared)), chosen][agreed].mean(0))
-    normal, pull = np.zeros((3, 3)), np.zeros(3)
-    for k, choice in zip(np.array(shared)[agreed], chosen[agreed], strict=True):
-        (grid, pose), (other, world) = own[k], known[k]
-        here, there, sure = _tie(grid, other, turns[choice][:2, :2])
-        weight = pose[:3, :3] @ np.diag([sure, sure, 1]) @ pose[:3, :3].T
-        shift = (pose @ [*pitch * here, 0, 1])[:3] - rotation @ (world @ [*pitch * there, 0, 1])[:3]
-        normal, pull = normal + weight, pull + weight @ shift
-    return np.vstack([np.column_stack([rotation, np.linalg.solve(normal, pull)]), [0, 0, 0, 1]])
+    costs = np.minimum(apart.min(3), 2 * _AGREED).mean(2)
+    first, found = costs.min(1).argmin(), []
+    for turn in np.flatnonzero(costs[first] < costs.min() + _AGREED / 4):
+        chosen, agreed = apart[first, turn].argmin(1), apart[first, turn].min(1) < _AGREED
+        rotation = _nearest_rotation(options[np.arange(len(shared)), chosen][agreed].mean(0))
+        pairs = [(own[k], known[k], turns[c][:2, :2]) for k, c, ok in zip(shared, chosen, agreed, strict=True) if ok]
+        translation, miss = _translation(rotation, pairs, pitch)
+        view = np.vstack([np.column_stack([rotation, translation]), [0, 0, 0, 1]])
+        found.append((costs[first, turn] + miss + _MIRRORED * (np.linalg.det(rotation) < 0), view))
+    return min(found, key=lambda option: option[0])[1]
 
 
 def renumbering(grid: Grid, known: Grid, between: np.ndarray, pitch: float) -> Numbering:
