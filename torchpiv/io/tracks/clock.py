@@ -13,6 +13,7 @@ from torchpiv.io.tracks.pieces import Contents, Instants
 
 _SAME = 1e-6  # of the film's duration, within which two times are one instant
 _JITTER = 0.02  # of a step, by which a time may miss its instant
+_LEAST_FILLED = 0.01  # the share of its frames that a film with only times must hold
 _COARSEST = 1 / 3  # of a step, to which times may have been rounded
 
 
@@ -68,7 +69,10 @@ def _line(path: Path, counts: np.ndarray, times: np.ndarray) -> tuple[float, flo
 def _counted(path: Path, frames: np.ndarray) -> tuple[float, float]:
     """The origin and step of ascending frame numbers. They keep their values unless they all skip."""
     if (frames % 1).any():
-        raise InputError(f"{path}: has a frame {frames[frames % 1 != 0][0]:g}; if these are seconds, name them `time`")
+        raise InputError(
+            f"{path}: has a frame {frames[frames % 1 != 0][0]:g}; if these are seconds, name them `time`, and else "
+            "write them whole, with no mark between the thousands"
+        )
     step = max(int(np.gcd.reduce(np.diff(frames).astype(np.int64))), 1)
     return (float(frames[0]) if step > 1 else 0.0), step
 
@@ -89,6 +93,11 @@ def clock_of(path: Path, contents: Contents, parts: Sequence[Instants]) -> Clock
         raise InputError(f"{path}: holds only one frame; tracks need several")
     if frames is None:
         counts = np.rint(np.diff(values, prepend=values[0]) / step_of(values.tolist())).cumsum()
+        if len(counts) < _LEAST_FILLED * counts[-1]:
+            raise InputError(
+                f"{path}: its times are not evenly spaced: some are {np.diff(values).min():.3g} apart and others "
+                f"{np.diff(values).max():.3g}; if the rows of one frame differ in time, add a column `frame`"
+            )
         origin, step = _line(path, counts, values)
         return Clock(origin, step, dt or step * seconds)
     origin, step = _counted(path, frames)

@@ -59,7 +59,10 @@ def _load(piece: Piece) -> tuple[Rows, int]:
                 "which is not finite or is too large; correct or remove that row"
             )
     if (broken := rows.numbers % 1 != 0).any():
-        raise InputError(f"{piece.path}: has a track {rows.numbers[broken][0]:g}; tracks' numbers must be whole")
+        raise InputError(
+            f"{piece.path}: has a track {rows.numbers[broken][0]:g}; tracks' numbers must be whole, and have no mark "
+            "between the thousands"
+        )
     return rows._replace(numbers=rows.numbers.astype(np.int64)), int(gaps.sum())
 
 

@@ -24,6 +24,7 @@ TRACK = (
 FRAME = (f"frame{_COUNT}", f"(?:snapshot|timestep|step|image){_COUNT}|time(?:index|idx|point)")
 TIME = ("times?|timestamp|solutiontime", "t|positiont|seconds")
 _UNIT = re.compile(r"(.+?)\s*(?:[\[({](.*)[\])}]|/(.+))")
+_REPEATED = re.compile(r"([\[(](.*)[\])]) \[\2\]$")  # in the heading, and again from a row of units
 _SUFFIX = re.compile(r"(.+?)(?:[ _]in)?[ _,.]+(\w+)")
 _PER_SECOND_SQUARED = re.compile(r"(\w+?)\s*(?:/\s*s(?:\^?2|\u00b2|\*\*2|/s)|[ *.]s\^?-2)")
 _LABEL_BYTES = 6  # of a label's digest, which then is exact as a float64
@@ -31,7 +32,7 @@ _LABEL_BYTES = 6  # of a label's digest, which then is exact as a float64
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
     """A heading's letters and digits in lower case, and the text of its unit."""
-    name, unit = cell.strip()[:200], ""
+    name, unit = _REPEATED.sub(r"\1", cell.strip()[:200]), ""
     if found := _UNIT.fullmatch(name):
         name, unit = found[1], (found[2] or found[3] or "").removeprefix("in ").strip()
     elif (found := _SUFFIX.fullmatch(name)) and seconds(found[2]):
