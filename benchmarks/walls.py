@@ -14,6 +14,7 @@ from scipy.spatial import ConvexHull
 from torch import Tensor
 
 from torchpiv import Particles, Volume
+from torchpiv.analysis import divergence, velocity_gradient
 from torchpiv.core.events import ignore
 from torchpiv.core.field import interpolate
 from torchpiv.flow import PairSettings
@@ -44,7 +45,8 @@ def compare(title: str, first: Particles, second: Particles, walls: Walls, start
     matcher, middles, true = PairSettings().matcher(None, ignore), (start + end) / 2, end - start
     matcher.match(first.positions, second.positions)
     print(f"\n{title}: error in % of the mean displacement, at {list(pairwise(BANDS))} spacings, and overall")
-    for given in (None, walls.facing(first.positions)):
+    walls = walls.facing(first.positions)
+    for given in (None, walls):
         began = time.process_time()
         flow = without_solids(matcher.fit(CUBE, 1.0, given), given)
         seconds, spacing, misses = (
@@ -57,6 +59,10 @@ def compare(title: str, first: Particles, second: Particles, walls: Walls, start
         covered = (misses.abs() < 2 * interpolate(flow.field.std, CUBE, middles))[distances < 1].double().mean()
         print("with walls" if given else "without   ", *(f"{x:6.2f}" for x in (*bands, errors.mean())), end="")
         print(f"; {covered:.0%} within two deviations in the first spacing; the fit takes {seconds:.1f} s")
+    depths = walls.distance(CUBE.nodes(flow.field.shape)) / spacing
+    first_layer = (depths > flow.estimated["grid_spacing"] / spacing) & (depths < 1)  # no difference reaches a solid
+    sources, gradient = divergence(flow.field)[first_layer], velocity_gradient(flow.field)[first_layer]
+    print(f"divergence in the first spacing: {sources.norm() / gradient.norm():.1%} of the velocity gradient")
     print("layers, in spacings:", *(f"{thickness / spacing:.2f}" for thickness in flow.estimated["wall_layer"]))
 
 

@@ -17,8 +17,8 @@ from torchpiv.walls import Walls
 
 _THICKNESSES = [0.05 * 2 ** (k / 2) for k in range(11)]  # that are tried, in distances between pairs
 _USUAL = 0.3  # the middle of those, for the walls whose turn has not come
-_BAND = 1.0  # in the same unit: the pairs so near to a wall judge its thickness
-_JUDGES, _NEIGHBOURS = 400, 24
+_BAND = 2.0  # in the same unit: the pairs so near to a wall judge its thickness
+_JUDGES, _NEIGHBOURS = 300, 48  # with fewer neighbours, they favour thicker layers than suit the whole fit
 _LEAST_FACTOR = 0.3  # dividing by less would blow up a pair's noise
 
 
