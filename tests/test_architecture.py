@@ -11,8 +11,8 @@ import torchpiv
 ROOT = Path(torchpiv.__file__).parent
 # Each imports only from those before it. Those joined by a bar stand side by side.
 LAYERS = (
-    "version errors core kernels neighbors optim cameras imaging reconstruction|flow tracking methods "
-    "analysis|synthetic training|io report pipeline cli __init__ __main__"
+    "version errors core kernels neighbors optim walls cameras imaging plates reconstruction|flow tracking fluid "
+    "methods analysis|synthetic training|io report pipeline cli __init__ __main__"
 )
 RANKS = {layer: rank for rank, level in enumerate(LAYERS.split()) for layer in level.split("|")}
 # The other rooms of its layer that each room may use.
@@ -28,6 +28,7 @@ ROOMS = {
     "io": {
         "images": [],
         "results": [],
+        "tracks": ["results", "images"],
         "cameras": ["images"],
         "projects": ["images", "cameras"],
         "exports": ["results", "images"],

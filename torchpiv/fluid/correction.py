@@ -1,0 +1,92 @@
+"""Moving a guess of one frame's flow towards its tracers."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpiv.flow.field.prior import Prior
+from torchpiv.fluid.energies import Synthesis
+from torchpiv.fluid.observations import Observations, learn_prior
+from torchpiv.fluid.snapshot import snapshot
+from torchpiv.fluid.spectra import mode_variances
+
+VELOCITY, STRESS = 0, 1
+ROWS = slice(1, 3), slice(0, 1)  # of the modes, that each of the two corrects
+
+
+class Flow(NamedTuple):
+    """A `WindowEnergy`'s `modes` (T, 3, M) and `means` (T, 2, 3)."""
+
+    modes: Tensor
+    means: Tensor
+
+    def clone(self) -> "Flow":
+        """A copy."""
+        return Flow(self.modes.clone(), self.means.clone())
+
+
+@dataclass(frozen=True)
+class Tracers:
+    """What was `seen`, and the world points `wall` (W, 3) where the fluid rests."""
+
+    seen: Observations
+    synthesis: Synthesis
+    wall: Tensor
+
+    def modelled(self, flow: Flow, index: int, kind: int, points: Tensor) -> Tensor:
+        """One frame's `VELOCITY` or `STRESS` (N, 3) at world `points` (N, 3)."""
+        box, modes = self.synthesis.box, flow.modes[index]
+        components = self.synthesis.stress(modes) if kind else self.synthesis.velocity(modes[1:])
+        stencil = box.stencil(points)
+        return torch.stack([stencil.sample(box.synthesize(x)) for x in components], 1) + flow.means[index, kind]
+
+    def misses(self, flow: Flow, index: int, kind: int) -> Tensor:
+        """What all of a frame's tracers measured, less the `flow`'s; (N, 3)."""
+        frame = self.seen.frames[index]
+        return frame.measured[kind].values - self.modelled(flow, index, kind, frame.positions)
+
+    def held_misses(self, flow: Flow, kind: int) -> Tensor:
+        """The `misses` (H, 3) of the tracers that are held out, in all frames."""
+        return torch.cat([self.misses(flow, index, kind)[frame.held] for index, frame in enumerate(self.seen.frames)])
+
+    def learn(self, flow: Flow, kind: int) -> Prior:
+        """The prior, in cells, of what the `flow` misses in a typical frame."""
+        index = self.seen.typical
+        points = self.synthesis.box.cells(self.seen.frames[index].positions)
+        return learn_prior(points, self.misses(flow, index, kind), potential=kind == STRESS)
+
+
+class Correction:
+    """Adds to a frame the most probable error under a `prior`; `share` is that of `Measured.noise`."""
+
+    def __init__(self, tracers: Tracers, kind: int, prior: Prior, share: float) -> None:
+        self.tracers, self.kind, self.prior, self.share = tracers, kind, prior, share
+        self.variances = mode_variances(prior, tracers.synthesis.box)
+
+    def __call__(self, flow: Flow, index: int, admit: bool = False) -> None:
+        """Correct frame `index` in place, without the held-out tracers. To `admit` is to add what they alone tell."""
+        box, frame, kind = self.tracers.synthesis.box, self.tracers.seen.frames[index], self.kind
+        rows, measured = ~frame.held | admit, frame.measured[kind]
+        points, values, noise = frame.positions[rows], measured.values[rows], measured.noise(self.share)[rows]
+        if not len(points):
+            return
+        if kind == VELOCITY:
+            wall = self.tracers.wall
+            slip = noise.median(0).values.expand_as(wall)
+            points, values, noise = torch.cat([points, wall]), torch.cat([values, 0 * wall]), torch.cat([noise, slip])
+        values = values - self.tracers.modelled(flow, index, kind, points)
+        if admit:
+            values *= torch.nn.functional.pad(frame.held, (0, len(points) - len(rows)))[:, None]
+        axes = box.axes[ROWS[kind]] * (-1 if kind == STRESS else 1)
+        modes, mean = snapshot(box, self.prior, self.variances, axes, points, values, noise)
+        flow.modes[index, ROWS[kind]] += modes
+        flow.means[index, kind] += mean
+
+
+def flattened(prior: Prior, gain: float = 1.0, second: float = 3.0) -> Prior:
+    """The prior of a forecast's error: the tracers have told the large eddies, so those err no more than the small."""
+    first, *others = prior.variances
+    layers = first, *(min(own, second * first / 2**j) for j, own in enumerate(others))
+    return replace(prior, variances=tuple(gain * layer for layer in layers))
