@@ -4,7 +4,7 @@ import argparse
 import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torchpiv.cli import assimilate, calibrate, demo, export, flow, init, reconstruct, run, track
 from torchpiv.errors import InputError, QualityWarning
@@ -33,20 +33,34 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def script() -> int:
-    """`main` for a process of its own, which can afford to tune the garbage collector."""
-    gc.set_threshold(30_000)  # torch's import otherwise spends a second in collections
-    status = main()
+    """`main` for a process of its own, which can afford to tune how memory is managed."""
+    args = make_parser().parse_args()
+    gc.disable()  # torch's import otherwise spends a second in collections
+    status = _perform(args, _tune)
     gc.freeze()  # and so does the exit
     return status
 
 
+def _tune() -> None:
+    from torchpiv.pipeline.campaign.heap import keep_freed_memory
+
+    keep_freed_memory()
+    gc.freeze()
+    gc.set_threshold(30_000)
+    gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return the exit status: 0, 2 for bad input, or 130 if interrupted."""
-    args = make_parser().parse_args(argv)
+    return _perform(make_parser().parse_args(argv), lambda: None)
+
+
+def _perform(args: argparse.Namespace, prepare: Callable[[], None]) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", QualityWarning)
         warnings.showwarning = _show_warning
         try:
+            prepare()
             args.action(args)
         except InputError as error:
             print(f"torchpiv: error: {error}", file=sys.stderr)

@@ -12,6 +12,7 @@ from torch import Tensor
 GREY = ("#000000", "#ffffff")
 DIVERGING = ("#2c5aa0", "#8fb8de", "#f7f7f7", "#f0a27f", "#b2282e")
 SEQUENTIAL = ("#fdf6e3", "#f2b880", "#c8553d", "#4a1942")
+_SHADES, _MISSING = 255, bytes([160] * 3)  # of a palette, whose last colour is for NaN
 
 
 def _figure(body: str, caption: str) -> str:
@@ -32,11 +33,13 @@ def picture(
     aspect: float | None = None,
 ) -> str:
     """`values` (rows, columns) with a colour bar; NaN is grey. `aspect` is width over height."""
-    shares = ((values.detach().cpu().double() - low) / ((high - low) or 1)).numpy()
+    shares = (values.detach().cpu().double() - low) / ((high - low) or 1)
+    shades = (shares.clamp(0, 1) * (_SHADES - 1)).round().nan_to_num(_SHADES).byte().contiguous()
     stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours])
-    rgb = np.stack([np.interp(shares, np.linspace(0, 1, len(stops)), channel) for channel in stops.T], -1)
-    buffer = io.BytesIO()
-    Image.fromarray(np.nan_to_num(rgb, nan=160).astype(np.uint8)).save(buffer, "PNG", compress_level=3)
+    ramps = [np.interp(np.linspace(0, 1, _SHADES), np.linspace(0, 1, len(stops)), channel) for channel in stops.T]
+    indexed, buffer = Image.fromarray(shades.numpy()), io.BytesIO()
+    indexed.putpalette(np.stack(ramps, 1).round().astype(np.uint8).tobytes() + _MISSING)
+    indexed.save(buffer, "PNG", compress_level=1)
     data = base64.b64encode(buffer.getvalue()).decode()
     ratio = aspect or values.shape[1] / values.shape[0]
     image = f'<img alt="{escape(caption)}" style="aspect-ratio:{ratio:.4f}" src="data:image/png;base64,{data}">'

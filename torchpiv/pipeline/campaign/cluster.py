@@ -1,10 +1,13 @@
 """Tasks on Dask distributed. Nothing else imports it."""
 
+import gc
 import logging
+import os
+import signal
 import threading
 import uuid
 from bisect import insort
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from typing import Any
@@ -15,7 +18,7 @@ from torchpiv.core import Callback
 from torchpiv.errors import InputError
 from torchpiv.pipeline.campaign.crew import Crew
 from torchpiv.pipeline.campaign.tasks import Outcome, Task
-from torchpiv.pipeline.campaign.worker import Opener, ignore_interrupts, work
+from torchpiv.pipeline.campaign.worker import Opener, prepare, work
 from torchpiv.version import __version__
 
 _POLL = 0.5  # seconds between looks for workers that have joined
@@ -27,7 +30,7 @@ _ANNOUNCED = 2000  # the most waiting tasks that the scheduler is told of
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of the `scheduler`, or of that many new `workers`, which listen on loopback only."""
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client, LocalCluster, fire_and_forget
     except ImportError as error:
         raise InputError('Dask is missing; in the torchpiv checkout, run pip install ".[dask]"') from error
     with ExitStack() as stack:
@@ -36,6 +39,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         chatter.setLevel(logging.CRITICAL)
         address: Any = scheduler
         if workers:
+            stack.callback(_restore_environment, dict(os.environ))
             address = stack.enter_context(
                 LocalCluster(
                     n_workers=workers,
@@ -57,8 +61,26 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 f"no Dask scheduler answers at {scheduler} ({error}); start one, or use --workers"
             ) from error
         if workers:
-            client.run(ignore_interrupts)
+            _tune(client)
+            fire_and_forget([client.submit(prepare, True, workers=[own], pure=False) for own in client.nthreads()])
         yield client
+
+
+def _tune(client: Any) -> None:
+    """Have local workers collect garbage as this process does, and leave Ctrl-C to it."""
+
+    def tune(thresholds: tuple[int, ...]) -> None:  # nested, so that it is sent whole and waits for no import of torch
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        gc.set_threshold(*thresholds)
+
+    client.run(tune, gc.get_threshold())
+
+
+def _restore_environment(before: Mapping[str, str]) -> None:
+    """Dask leaves its workers' variables in this process, where they would slow all that it starts later."""
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update(before)
 
 
 def next_task(waiting: Sequence[int], last: int | None, running: Sequence[int]) -> int:

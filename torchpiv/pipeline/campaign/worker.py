@@ -5,7 +5,6 @@ import gc
 import itertools
 import os
 import pickle
-import signal
 import socket
 import tempfile
 import threading
@@ -17,6 +16,7 @@ import torch
 from torchpiv.core import Event
 from torchpiv.errors import InputError
 from torchpiv.io.locks import Lock
+from torchpiv.pipeline.campaign.heap import keep_freed_memory, release_freed_memory
 from torchpiv.pipeline.campaign.tasks import Outcome, Task, perform
 from torchpiv.version import __version__
 
@@ -26,16 +26,19 @@ Opener = Callable[[torch.device], object]
 _turn = threading.Lock()  # a task takes all of the worker's threads, and the process's warning filters
 
 
-def ignore_interrupts() -> None:
-    """Ctrl-C reaches local workers too, but it is for the run to shut them down."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def prepare(own: bool = False) -> None:
+    """Make this process ready for tasks. If it is the run's `own`, its garbage collector passes over the imports."""
+    if own:
+        gc.freeze()
+    keep_freed_memory()
+    _claim_cache()
 
 
 @functools.cache
-def claim_cache() -> Lock | None:
-    """Give this process compile caches that no other is using, and that a later one can inherit.
+def _claim_cache() -> Lock | None:
+    """Give this process a KeOps cache that no other is using, and that a later one can inherit.
 
-    The lock on them lasts as long as the process.
+    The lock on it lasts as long as the process. The fused kernels' cache can be shared.
     """
     lock = None
     try:
@@ -47,8 +50,7 @@ def claim_cache() -> Lock | None:
                 break
     except (OSError, RuntimeError):  # no home that can be written or locked
         folder = Path(tempfile.mkdtemp(prefix="torchpiv-"))
-    for variable, name in (("NUMBA_CACHE_DIR", "numba"), ("KEOPS_CACHE_FOLDER", "keops")):
-        os.environ[variable] = str(folder / name)
+    os.environ["KEOPS_CACHE_FOLDER"] = str(folder / "keops")
     return lock
 
 
@@ -74,6 +76,7 @@ def let_go() -> bool:
         return False
     _shared.cache_clear()
     gc.collect()
+    release_freed_memory()
     _turn.release()
     return True
 
@@ -86,7 +89,7 @@ def work(job: bytes, task: Task, threads: int, neighbours: int, rank: int) -> tu
     """
     events: list[Event] = []
     with _turn:
-        claim_cache()
+        prepare()
         torch.set_num_threads(max(1, min(threads, (os.cpu_count() or 1) // neighbours)))
         outcome = perform(_shared(job, rank), task, lambda e: events.append(Event(e.stage, e.step, e.total, e.scalars)))
     return outcome, events
