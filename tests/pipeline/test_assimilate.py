@@ -355,7 +355,7 @@ def test_davis_gets_the_fluid_at_each_particle(table, tracked, tmp_path):
 
 
 @pytest.mark.slow
-def test_folders_that_cannot_be_assimilated_are_named(cli, table, tracked, tmp_path):
+def test_folders_that_cannot_be_assimilated_are_named(cli, table, solved, tracked, tmp_path):
     folder, old = tracked[0], Path(__file__).parents[1] / "data/format1/recording/results"
     pairs = shutil.copytree(old, tmp_path / "pairs")
     (pairs / "summary.json").write_text(json.dumps(summary_of(old) | {"frame_period": None}))
@@ -363,6 +363,8 @@ def test_folders_that_cannot_be_assimilated_are_named(cli, table, tracked, tmp_p
     for source, options, words in (
         (old, (), "holds no tracks"),
         (pairs, (), "separate pairs"),
+        (solved, (), "not their tracks"),
+        (table.parent, ("--dt", DT, "--out", table.parent), "name another"),
         (folder / "in", (), "torchpiv track"),
         (folder / "out", ("--dt", 3), "leave --dt out"),
         (folder / "out", ("--unit", "mm"), "leave --unit out"),

@@ -69,7 +69,7 @@ def tell_fluid(summary: Mapping[str, Any], out: Path) -> None:
     from torchpiv.io.results.fluid_files import Scales
 
     facts, entries = summary["assimilation"], list(summary["fluid"].values())
-    scales, unit = Scales.of(facts["unit"], facts["density"]), facts["unit"] or "units"
+    scales = Scales.of(unit := facts["unit"] or "units", facts["density"])
     lines = {
         "tracks": "Tracks a frame: {:.0f}",
         "mean_speed": "Mean speed: {:.4g} {unit}/s",

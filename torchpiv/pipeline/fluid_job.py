@@ -11,6 +11,7 @@ from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, collecting, doubt, require_positive
 from torchpiv.fluid import FluidSettings
+from torchpiv.io.atomic import is_among
 from torchpiv.io.results.fluid_files import Scales
 from torchpiv.io.results.listing import outdated
 from torchpiv.io.walls import require_reach
@@ -69,14 +70,15 @@ def assimilate(
     stopwatch, settings, notes = Stopwatch(callback), settings or FluidSettings(), list[str]()
     with collecting(notes):
         tracks = open_source(Path(source), dt, unit)
-    if out is None and not isinstance(tracks, OwnTracks):
-        raise InputError(f"{source}: is not a folder of results, so name one for the fluid fields with --out")
+    folder = Path(source if out is None else out)
+    if is_among(folder, [tracks.path]) and not isinstance(tracks, OwnTracks):
+        raise InputError(f"{source}: is not a folder of results, so name another for the fluid fields with --out")
     with naming(tracks.path):
         Scales.of(tracks.unit, density)
     chosen, walls = _chosen(tracks, frames), walls or tracks.walls()
     job = {"inputs": tracks.inputs, "unit": tracks.unit, "dt": float(tracks.dt), "viscosity": float(viscosity)}
     job |= {"density": density and float(density), "walls": walls and walls.describe(), "settings": asdict(settings)}
-    with open_windows(Path(source if out is None else out), job, overwrite, tracks) as windows:
+    with open_windows(folder, job, overwrite, tracks) as windows:
         summary = windows.summary
         if missing := [frame for frame in chosen if not windows.has(frame)]:
             with collecting(notes):

@@ -80,7 +80,7 @@ def _fluid_tables(summary: Mapping[str, Any]) -> str:
     if not (entries := summary.get("fluid")):
         return ""
     facts = summary["assimilation"]
-    scales, unit = Scales.of(facts["unit"], facts["density"]), facts["unit"] or "units"
+    scales = Scales.of(unit := facts["unit"] or "units", facts["density"])
     columns = {
         "tracks": "Tracks",
         "mean_speed": f"Mean speed, {unit}/s",

@@ -106,7 +106,7 @@ class FluidTask(Task):
     ) -> dict[str, Any]:
         """Write one frame's files, and return what the summary says of them."""
         instant, dt = frame // self.reel.step, shared.source.dt
-        field, scales = found.field(instant), Scales.of(shared.volume.unit, shared.density)
+        field, scales = found.field(instant), Scales.of(shared.volume.unit or "units", shared.density)
         figures = _figures(field, scales) | found.figures
         callback(Event("result", 1, 1, figures, {"pressure": field.pressure}, field.flow(dt)))
         write_fluid(

@@ -86,8 +86,9 @@ def open_source(path: Path, dt: float | None, unit: str) -> TrackSource:
     """A folder of results or another program's tracks. `dt` and `unit` are the user's, if they gave any."""
     if (path / "summary.json").is_file():
         listing = Listing(path)
-        if listing.summary.get("frames") or listing.frames:  # otherwise it only has what was assimilated there
-            return OwnTracks(listing, dt, unit)
+        if "fluid" in listing.summary and not listing.summary.get("frames"):
+            raise InputError(f"{path}: holds fluid fields, but not their tracks; give those, and this folder as --out")
+        return OwnTracks(listing, dt, unit)
     try:
         found = open_tracks(path)
     except InputError as error:
