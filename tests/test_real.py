@@ -1,4 +1,7 @@
-"""Other people's data, each from its experiment.toml as it stands. With `pytest -s` they print their figures."""
+"""Other people's data, each from its experiment.toml as it stands. With `pytest -s` they print their figures.
+
+The two largest recordings are in benchmarks/full_size.py.
+"""
 
 import json
 import shutil
@@ -30,15 +33,6 @@ def test_openlpt_single(real, tmp_path):
     score = score_particles(particles(tmp_path, 0), true, radius=0.08)
     print(score)
     assert score.undetected <= 0.001 and score.ghosts <= 0.001, score
-
-
-def test_openlpt_sequence(real, tmp_path):
-    run(load_experiment(real / "openlpt_sequence"), tmp_path)
-    assert len(list(tmp_path.glob("flow_*.nc"))) == 4
-    carried = read_flow(tmp_path / "flow_0000.nc").carry(particles(tmp_path, 0).positions)
-    miss = np.median(KDTree(particles(tmp_path, 1).positions).query(carried)[0])
-    print(f"median miss {miss:.4f} mm")
-    assert miss <= 0.02
 
 
 def test_myptv_recording(real, tmp_path):
@@ -85,13 +79,12 @@ def test_openptv_cavity_has_particles_only_where_the_views_belong_together(real)
     assert torch.all(recording.calibration.shifts > 1)
 
 
-@pytest.mark.parametrize(("name", "pairs", "cosine"), [("pyptv_splitter", 2000, 0.95), ("pyptv_ventricle", 35, 0.9)])
-def test_another_laboratorys_folder_needs_only_init_and_run(cli, real, tmp_path, name, pairs, cosine):
-    folder = shutil.copytree(real / name, tmp_path / name, copy_function=shutil.copyfile)
+def test_another_laboratorys_folder_needs_only_init_and_run(cli, real, tmp_path):
+    folder = shutil.copytree(real / "pyptv_splitter", tmp_path / "in", copy_function=shutil.copyfile)
     folder.chmod(0o755)
     assert cli("init", folder)[0] == cli("run", folder, "--out", tmp_path / "out", "--frames", ":4", "--quiet")[0] == 0
     counts = [pair["pairs"] for pair in json.loads((tmp_path / "out/summary.json").read_text())["pairs"].values()]
     a, b = (read_flow(tmp_path / f"out/flow_000{frame}.nc") for frame in (0, 2))
     agreement = torch.cosine_similarity(*(field.velocity[a.support & b.support].flatten() for field in (a, b)), dim=0)
     print(f"{counts} pairs; cosine {agreement:.3f}")
-    assert len(counts) == 3 and min(counts) >= pairs and agreement >= cosine
+    assert len(counts) == 3 and min(counts) >= 2000 and agreement >= 0.95
