@@ -26,9 +26,11 @@ def tensor(values):
     return torch.tensor(np.array(values), dtype=torch.float64)
 
 
-def camera(yaw, tilt, roll=0.0, mirrored=False, shape=(300, 360), field=130.0, window=True, aim=(0, 0, 0)):
-    """One that sees about `field` across. Angles are in degrees; with a `yaw` over 90 it looks from behind."""
-    distance = 4.5 * field
+def camera(
+    yaw, tilt, roll=0.0, mirrored=False, shape=(300, 360), field=130.0, window=True, aim=(0, 0, 0), distance=4.5
+):
+    """One that sees `field` across from `distance` times as far. With a `yaw` over 90 degrees it looks from behind."""
+    distance *= field
     turn = Rotation.from_euler("YXZ", [yaw, -tilt, roll], degrees=True).as_matrix()
     rotation = np.diag([-1 if mirrored else 1, -1, -1]) @ turn.T
     side = np.sign(turn[2, 2])
@@ -36,7 +38,9 @@ def camera(yaw, tilt, roll=0.0, mirrored=False, shape=(300, 360), field=130.0, w
     centre = aim + distance * turn[:, 2]
     focal = shape[1] * distance / field
     intrinsics = [[focal, 0, 0.51 * shape[1]], [0, focal, 0.48 * shape[0]], [0, 0, 1]]
-    parts = tensor(intrinsics), tensor(rotation), tensor(-rotation @ centre), tensor([-0.4, 0.5, 0.002, -0.001])
+    longer = distance / field
+    distortion = -0.02 * longer**2, 0.0012 * longer**4, 0.002, -0.001
+    parts = tensor(intrinsics), tensor(rotation), tensor(-rotation @ centre), tensor(distortion)
     lens = PinholeCamera(*parts, shape)
     if not window:
         return lens
@@ -165,7 +169,7 @@ def _traversed(plate, cameras, draw, marks, planes, look, seed, origin, axes=Fal
     for own in cameras:
         images = [look(draw(own, tensor(pose((0, 0, z)))), rng) for z in planes]
         pictures.append(Pictures(images, list(planes), **(hints(own, planes[0], rng, axes) if origin else {})))
-    return Session(plate, pictures, cameras, [[marks + (0, 0, z) for z in planes]] * len(cameras))
+    return Session(plate, pictures, cameras, [[np.add(marks, (0, 0, z)) for z in planes]] * len(cameras))
 
 
 def traverse(cameras, planes=(-10, 0, 10), look=PLAIN, seed=0, reach=(5, 4), radius=1.8, axes=False):
@@ -211,7 +215,7 @@ def board(pattern, columns=9, rows=7):
 
         layout = aruco.CharucoBoard((columns, rows), 8, 6, aruco.getPredefinedDictionary(aruco.DICT_4X4_50))
         squares, side = layout.generateImage((8 * columns, 8 * rows)) == 0, PITCH / 8
-        marks, corner = marks + (PITCH, PITCH * (1 - rows), 0), (0, -rows * PITCH, 0)
+        marks, corner = np.add(marks, (PITCH, PITCH * (1 - rows), 0)), (0, -rows * PITCH, 0)
 
     def draw(own, place):
         if pattern == "dots":

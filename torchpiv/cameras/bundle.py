@@ -29,6 +29,7 @@ class Sighting(NamedTuple):
     pose: int
     points: Tensor
     pixels: Tensor
+    weight: float = 1.0  # of its residuals
 
 
 class Bundle(NamedTuple):
@@ -130,12 +131,13 @@ class _Problem:
         self.middle, self.noise = torch.cat([bundle.world(own) for own in sightings]).mean(0), noise
         self.width = bundle.bends[0].coefficients.numel() if bundle.bends else _LENS
         self.first_pose = self.width * len(bundle.lenses)
-        self.points, self.pixels, self.poses = [], [], []
+        self.points, self.pixels, self.poses, self.weights = [], [], [], []
         for k in range(len(bundle.lenses)):
             own = [sighting for sighting in sightings if sighting.camera == k]
             self.points.append(torch.cat([one.points for one in own]))
             self.pixels.append(torch.cat([one.pixels for one in own]))
             self.poses.append(torch.cat([one.points.new_full((len(one.points),), one.pose).long() for one in own]))
+            self.weights.append(torch.cat([torch.full_like(one.pixels, one.weight) for one in own]))
 
     def _world(self, bundle: Bundle, k: int) -> Tensor:
         poses = bundle.poses[self.poses[k]]
@@ -148,7 +150,7 @@ class _Problem:
     def cost(self, bundle: Bundle) -> float:
         total = 0.0
         for k, camera in enumerate(bundle.cameras):
-            total += float((camera(self._world(bundle, k)) - self.pixels[k]).square().sum())
+            total += float(((camera(self._world(bundle, k)) - self.pixels[k]) * self.weights[k]).square().sum())
             total += float(self._prior(bundle, k).square().sum())
         return total if math.isfinite(total) else math.inf
 
@@ -173,7 +175,12 @@ class _Problem:
             small = _DIFFERENCE * float(world.std())
             shifts = (camera(world[:, None] + small * torch.eye(3).to(world)) - seen[:, None]).mT / small
             moves = torch.cat([torch.linalg.cross((world - self.middle)[:, None], shifts), shifts], 2)
-            misses = self.pixels[k] - seen
+            weights = self.weights[k]
+            misses, slopes, moves = (
+                (self.pixels[k] - seen) * weights,
+                slopes * weights[..., None],
+                moves * weights[..., None],
+            )
             rows = torch.cat([slopes.flatten(0, 1), prior_slopes])
             normal[own, own], pull[own] = rows.T @ rows, rows.T @ torch.cat([misses.flatten(), -prior])
             for pose in self.poses[k].unique().tolist():

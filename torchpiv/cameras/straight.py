@@ -14,7 +14,7 @@ from torchpiv.cameras.polynomial import CorrectedCamera, PolynomialCamera, expon
 from torchpiv.core import Volume
 
 DEGREES = ((2, 1), (3, 1), (3, 2), (3, 3), (4, 3), (5, 1), (5, 3), (5, 4), (7, 3))  # of the two polynomials
-_POINTS_A_TERM = 3
+_POINTS_A_TERM = 2
 _WORTH = 0.93  # a richer model must bring the held-out error below this share
 _PATCHES, _FOLDS = 9, 5  # across the target. Errors of neighbouring marks are alike, so whole patches are held out.
 _UNSEEN = 1e-3  # singular values below this share of the largest say nothing

@@ -63,10 +63,10 @@ class PlateFile(NamedTuple):
             return calibrate_plate(self.plate, self.pictures, model, volume or self.volume)
 
 
-def _numbers(name: str, value: object, example: str) -> Any:
-    """`value`, if it is None, a number, or lists of numbers."""
-    if isinstance(value, list):
-        return [_numbers(name, part, example) for part in value]
+def _numbers(name: str, value: object, example: str, depth: int = 1) -> Any:
+    """`value`, if it is None, a number, or lists of numbers no deeper than `depth`."""
+    if isinstance(value, list) and depth:
+        return [_numbers(name, part, example, depth - 1) for part in value]
     if value is not None and type(value) not in (int, float):
         raise InputError(f"{name} must be written like {example}, without quotes, but has {value!r}")
     return value
@@ -103,7 +103,7 @@ def _source(folder: Path, view: dict[str, Any], planes: int | None) -> Source:
 def _pictures(folder: Path, view: dict[str, Any], scale: float) -> tuple[Pictures, list[Path]]:
     z = _numbers("z", view.get("z"), "[0.0, 5.0]")
     z = z if z is None or isinstance(z, list) else [z]
-    pixels = [_numbers(key, view.get(key), "[512, 400]") for key in ("origin", "x_mark", "y_mark")]
+    pixels = [_numbers(key, view.get(key), "[512, 400]", 2) for key in ("origin", "x_mark", "y_mark")]
     source = _source(folder, view, None if z is None else len(z))
     paged = {file for file, page in source.frames if page}
     names = [relative_to(file, folder.resolve()) + f", page {page}" * (file in paged) for file, page in source.frames]

@@ -24,6 +24,7 @@ from torchpiv.plates.strays import misses, without_strays
 
 _MISNUMBERED = 0.1  # of the marks' spacing: a typical miss that no lens explains
 _DOUBTFUL = 1.0  # pixels
+_WEEDINGS = 3
 
 
 class PlateCamera(NamedTuple):
@@ -75,9 +76,14 @@ def _fitted(views: list[View], model: str | None) -> tuple[CameraFit, list[View]
         pixels = torch.from_numpy(np.vstack([view.pixels for view in views]))
         return fit_camera(points, pixels, model) if model else fit_straight(points, pixels)
 
-    camera = fit(views).camera
-    views = without_strays([unbiased(view, camera) for view in views], camera)
-    return fit(views), views
+    found = fit(views)
+    views = [unbiased(view, found.camera) for view in views]
+    for turn in range(_WEEDINGS):  # gross strays hide lesser ones
+        kept = without_strays(views, found.camera)
+        if turn and sum(len(view.points) for view in kept) == len(found.residuals):
+            break
+        found, views = fit(kept), kept
+    return found, views
 
 
 def _is_free(plate: Plate, pictures: Sequence[Pictures]) -> bool:
@@ -116,8 +122,7 @@ def calibrate_plate(
     """Find and number the marks in each camera's `pictures` of `plate`, and fit the cameras, on the CPU.
 
     `model` names one of `fit_camera`'s, in place of straight rays; not for a plate that is held freely.
-    There is a warning if
-    the marks do not cover `volume`.
+    There is a warning if the marks do not cover `volume`.
     """
     if model is not None:
         require_choice("camera model", model, MODELS)

@@ -14,6 +14,7 @@ _FAMILIES = ("4X4_1000", "5X5_1000", "6X6_1000", "7X7_1000", "ARUCO_ORIGINAL", "
 _FEWEST, _WIDEST = 5, 60  # markers; squares in a row
 _CORNERS = np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) / 2  # in OpenCV's order, with Y up
 _MISFIT = 0.1  # of a square
+_LEGACY = 0.01  # the same: the pattern that starts with a marker must fit better, since a part may fit both
 
 
 class Markers(NamedTuple):
@@ -46,7 +47,7 @@ def _layout(numbers: np.ndarray, corners: np.ndarray) -> Markers | None:
         size = float(np.median(offsets / _CORNERS))
         misses = np.linalg.norm(offsets - size * _CORNERS, axis=2).mean(1)
         if 0.3 < size < 1:
-            options.append((float(np.quantile(misses, 0.8)), middles, misses < _MISFIT, size))
+            options.append((float(np.quantile(misses, 0.8)) + _LEGACY * (not first), middles, misses < _MISFIT, size))
     miss, middles, good, size = min(options, key=lambda option: option[0], default=(np.inf, centres, numbers, 0.0))
     if miss > _MISFIT:
         return None

@@ -175,6 +175,14 @@ def _best_dots(spots: dict[str, Spots], levels: int) -> tuple[Spots, Lattice] | 
     return max(found, key=lambda own: own[0].merit[own[1].indices].sum(), default=None)
 
 
+def _rather(spots: Spots, corners: Lattice, dots: tuple[Spots, Lattice] | None) -> bool:
+    """Whether a board has corners, not `dots`. Squares pass for vague dots, and large dots' gaps for corners."""
+    if dots is None:
+        return True
+    clearer = np.median(spots.clarity[corners.indices]) > np.median(dots[0].clarity[dots[1].indices])
+    return bool(clearer and 2 * len(corners.cells) > len(dots[1].cells))
+
+
 def find_grid(image: Tensor, levels: int = 1, pattern: str | None = None) -> tuple[Grid, str] | None:
     """The grid in `image` (rows, columns) and its pattern, which is recognised unless it is given."""
     values = as_array(image)
@@ -191,8 +199,11 @@ def find_grid(image: Tensor, levels: int = 1, pattern: str | None = None) -> tup
         ):
             return grid, "charuco"
         corners = find_lattice(spots["corners"])
-        plenty = corners and (not dots or 2 * len(corners.cells) > len(dots[1].cells))
-        if corners and plenty and (grid := _checkerboard(values, spots["corners"], corners)):
+        if (
+            corners
+            and _rather(spots["corners"], corners, dots)
+            and (grid := _checkerboard(values, spots["corners"], corners))
+        ):
             return grid, "checkerboard"
     return (grid, "dots") if dots and (grid := _dots(values, *dots)) else None
 

@@ -21,7 +21,7 @@ _FEWEST = 3  # poses
 _TILT = np.radians(5)  # between the boards, at least
 _OFF, _HARMLESS = 5.0, 0.5  # times the usual error, and pixels: an image beyond both does not belong
 _DEGREES, _WORTH = ((3, 2), (5, 3)), 0.9  # a polynomial must bring the error below this share
-_PITCH = 0.03  # relative
+_SUSPECT, _REWEIGHTINGS = 2.0, 4  # times the median error, beyond which an image counts less; rounds of that
 _Grids = dict[tuple[int, int], Grid]  # by camera and pose
 
 
@@ -91,15 +91,26 @@ def _slide(camera: Camera, pose: torch.Tensor, grid: Grid, pitch: float) -> np.n
     return least_squares(misses, np.zeros(2), max_nfev=10).x
 
 
+def _robustly(bundle: Bundle, seen: list[Sighting], fixed: int, noise: float) -> tuple[Bundle, np.ndarray]:
+    """`bundle` adjusted so that a few wrong images do not spoil it, and the RMS error (N,) of each."""
+    errors, weights = np.array([_rms([own]) for own in bundle.residuals(seen)]), np.zeros(len(seen))
+    for _ in range(_REWEIGHTINGS):
+        earlier, weights = weights, np.minimum(max(_SUSPECT * np.median(errors), _HARMLESS) / errors, 1) ** 2
+        if np.abs(weights - earlier).max() < 0.01:
+            break
+        weighted = [own._replace(weight=float(weight)) for own, weight in zip(seen, weights, strict=True)]
+        bundle = adjust(bundle, weighted, fixed, noise)
+        errors = np.array([_rms([own]) for own in bundle.residuals(seen)])
+    return bundle, errors
+
+
 def _consistent(
     bundle: Bundle, grids: _Grids, fixed: int, pitch: float, pictures: Sequence[Pictures]
 ) -> tuple[Bundle, _Grids]:
     """Adjust, and one by one renumber or leave out the images that do not fit the others."""
     renumbered, allowed, noise = set(), len(grids) // 4, scatter(grids.values())
     while True:
-        seen = [sighting(*key, grid, pitch) for key, grid in grids.items()]
-        bundle = adjust(bundle, seen, fixed, noise)
-        errors = np.array([_rms([own]) for own in bundle.residuals(seen)])
+        bundle, errors = _robustly(bundle, [sighting(*key, grid, pitch) for key, grid in grids.items()], fixed, noise)
         size = np.median([np.ptp(grid.pixels, axis=0).max() for grid in grids.values()])
         if errors.max() < max(_OFF * noise, _HARMLESS) or (
             errors.max() < _OFF * np.quantile(errors, 0.25) and errors.max() < 0.005 * size
@@ -112,7 +123,6 @@ def _consistent(
                 f"{pictures[k].name(pose)}: misses by {errors.max():.1f} pixels, and too many images disagree on where "
                 "the plate was; check that the cameras' images are of the same instants, and show more of the plate"
             )
-        bundle = adjust(bundle, [own for own in seen if (own.camera, own.pose) != key], fixed, noise)
         shift = _slide(bundle.cameras[k], bundle.poses[pose], grids[key], pitch)
         if key not in renumbered and np.rint(shift).any() and np.abs(shift - np.rint(shift)).max() < 0.3:
             renumbered.add(key)

@@ -16,7 +16,7 @@ from torchpiv.plates.planes import PlaneMap
 _FOCAL = np.geomspace(0.3, 100, 60)  # image widths
 _ODD = np.array([1e-4, 0.05, 0.05, 0.01, 0.01])  # weights that keep focal length, aspect, shear and centre plain
 _STEADIEST = 0.05  # pixels; a plain lens is no better a model than that
-_ALONE_ITERATIONS = 10
+_ALONE_ITERATIONS, _REWEIGHTINGS = 10, 10
 _AGREED = np.radians(8)
 _WEAK = 1e-3  # the weight of a guess that both cameras see the same part of a board
 _MIRRORED = 0.02  # board widths by which a mirrored camera must fit better
@@ -108,10 +108,13 @@ def _translation(
         here, there, sure = _tie(grid, other, axes)
         weights.append(np.diag([sure, sure, 1]) ** 0.5 @ pose[:3, :3].T)
         shifts.append((pose @ [*pitch * here, 0, 1])[:3] - rotation @ (world @ [*pitch * there, 0, 1])[:3])
-    system, wanted = np.vstack(weights), np.concatenate([a @ b for a, b in zip(weights, shifts, strict=True)])
-    translation = np.linalg.lstsq(system, wanted, rcond=None)[0]
-    width = pitch * np.ptp(pairs[0][0][0].cells, axis=0).max()
-    return translation, float(np.linalg.norm((system @ translation - wanted).reshape(-1, 3), axis=1).mean() / width)
+    system, trust = np.array(weights), np.ones((len(pairs), 1, 1))
+    wanted, width = system @ np.array(shifts)[..., None], pitch * np.ptp(pairs[0][0][0].cells, axis=0).max()
+    for _ in range(_REWEIGHTINGS):  # towards the least sum of distances, as a board may have moved between exposures
+        translation = np.linalg.lstsq(np.vstack([*trust * system]), np.vstack([*trust * wanted]), rcond=None)[0]
+        misses = np.linalg.norm(system @ translation - wanted, axis=1, keepdims=True) / width
+        trust = (misses + 1e-3) ** -0.5
+    return translation[:, 0], float(misses.mean())
 
 
 def relative(own: Mapping[int, _Seen], known: Mapping[int, _Seen], pitch: float) -> np.ndarray:

@@ -16,10 +16,11 @@ from torchpiv.plates.description import View
 from torchpiv.report.figures import row
 from torchpiv.report.page import _STYLE, _table
 
-_SIDE = 720  # pixels of a picture, at most
+_SIDE, _WHITE = 900, 190  # pixels of a picture, at most; its lightest grey, on which colours still show
 _AXIS, _RESIDUAL = 0.15, 0.015  # shares of the picture: an axis, and a residual of the usual length
 _OWN_STYLE = (
-    ".row{grid-template-columns:repeat(auto-fill,minmax(340px,1fr));align-items:start}figure svg{image-rendering:auto}"
+    ".row{grid-template-columns:repeat(auto-fit,minmax(min(480px,100%),1fr));align-items:start}figure{max-width:800px}"
+    "figure svg{image-rendering:auto}figcaption{overflow-wrap:anywhere}"
 )
 
 
@@ -27,7 +28,7 @@ def _jpeg(image: Tensor) -> str:
     """The image with its dark tones raised, since marks are often faint beside a reflection."""
     values = image.nan_to_num().numpy()
     low, high = np.quantile(values[::3, ::3], [0.002, 0.999])
-    picture = Image.fromarray((255 * np.clip((values - low) / (high - low + 1e-9), 0, 1) ** 0.6).astype(np.uint8))
+    picture = Image.fromarray((_WHITE * np.clip((values - low) / (high - low + 1e-9), 0, 1) ** 0.6).astype(np.uint8))
     picture.thumbnail((_SIDE, _SIDE))
     buffer = io.BytesIO()
     picture.save(buffer, "JPEG", quality=70)
@@ -60,7 +61,7 @@ def _figure(image: Tensor, name: str, view: View | None, camera: Camera, gain: f
         lines = "".join(
             f"M{x:.1f} {y:.1f}l{dx:.1f} {dy:.1f}" for x, y, dx, dy in np.hstack([view.pixels, gain * residuals])
         )
-        for path, colour in ((marks, "#00c853"), (lines, "#ff9100")):
+        for path, colour in ((marks, "#00ff40"), (lines, "#ff9100")):
             body += f'<path d="{path}" stroke="{colour}" stroke-width="{size / 350:.1f}"/>'
         body += _axes(view, camera, size)
         caption = f"{name}: {len(residuals)} marks, RMS {np.sqrt(np.square(residuals).sum(1).mean()):.3f} pixels"
@@ -77,7 +78,7 @@ def _camera(number: int, found: PlateCamera, pictures: Pictures) -> str:
         _figure(pictures.images[k], pictures.name(k), views.get(k), found.camera, gain)
         for k in range(len(pictures.images))
     )
-    return f"<h2>Camera {number}</h2><p>Residuals are drawn {gain:g} times too long.</p>{row(figures)}"
+    return f"<h2>Camera {number}</h2><p>Residuals are drawn {gain:g} times their length.</p>{row(figures)}"
 
 
 def plate_page(
