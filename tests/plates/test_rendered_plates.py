@@ -165,17 +165,38 @@ def test_an_image_with_no_plate_is_named(flat, scene, kind):
         with_image(flat, 0, 1, scene.images[0][0] if image is None else image).calibrated()
 
 
+def test_z_that_only_counts_the_planes_gets_a_warning(flat):
+    alone = replace(flat, pictures=flat.pictures[:1]).changed(0, images=flat.pictures[0].images[:2], z=[1, 2])
+    with pytest.warns(QualityWarning, match=r"stretch its image .* check that z is in the unit of pitch"):
+        alone.calibrated()
+
+
 def test_a_volume_beyond_the_plate_gets_a_warning(flat):
     with pytest.warns(QualityWarning, match="in Z its marks span -9 to 9, and the volume -40 to 40"):
         flat.calibrated(volume=Volume([-40, -30, -40], [40, 30, 40]))
 
 
-def test_a_camera_behind_the_plate_that_is_not_told_its_axes_gets_a_warning(flat):
-    x, y = flat.pictures[1].origin
-    flipped = [2 * x - flat.pictures[1].x_mark[0], 2 * y - flat.pictures[1].x_mark[1]]
-    found = flat.changed(1, x_mark=flipped).calibrated()
+def test_a_camera_behind_the_plate_that_is_not_told_its_axes_gets_a_warning():
+    session = lab.traverse([camera(-28, 10, **SMALL), camera(160, 10, **SMALL)], (-5, 5), reach=(3, 2))
     with pytest.warns(QualityWarning, match="camera 2 comes out as a mirror image"):
-        calibration.check_handedness([own.camera for own in found], [own.views for own in found], [True, True])
+        assert [own.notes["mirrored"] for own in session.calibrated()] == [False, True]
+
+
+def test_one_plane_of_two_levels_needs_a_step_of_the_right_sign():
+    session = lab.two_levels([camera(-28, 10, field=90, **SMALL)], (0,), reach=(3, 3), step=lab.STEP)
+    assert_accurate(session)
+    with pytest.warns(QualityWarning, match="left-handed"):
+        replace(session, plate=Plate(10, 2, -lab.STEP)).calibrated()
+    with pytest.raises(InputError, match="give step"):
+        replace(session, plate=Plate(10, 2)).calibrated()
+
+
+def test_a_second_level_whose_height_does_not_show_is_left_out(monkeypatch):
+    monkeypatch.setattr(lab, "STEP", 0.0)
+    session = lab.two_levels([camera(-28, 10, field=90, **SMALL)], reach=(3, 3))
+    with pytest.warns(QualityWarning, match="it is left out"):
+        found = session.calibrated()
+    assert not (found[0].points[:, :2] % 10).any() and session.errors(found)["cameras"] < 0.05
 
 
 def test_a_rendered_dot_has_its_area_and_its_centre():

@@ -13,16 +13,13 @@ import torch
 from torchpiv.cameras import Camera
 from torchpiv.errors import InputError, doubt
 from torchpiv.plates.description import Pictures, View, words
-from torchpiv.plates.grid import TURNS, Grid, Numbering
+from torchpiv.plates.grid import TURNS, Grid, Numbering, key_of
 from torchpiv.plates.landmarks import best_numbering, compare, landmarks
 
 _EVIDENCE = 5  # landmarks; one missing mark has four edges, and may be dirt
 _FEWER = 3  # times fewer conflicts make another numbering the right one
+_TELECENTRIC = 0.01  # change of magnification over a depth of the plate's width
 _PARALLEL = 1e-4  # of a triangulation's firmest direction
-
-
-def _key(grids: Sequence[Grid]) -> Numbering | None:
-    return next((grid.key for grid in grids if grid.key), None)
 
 
 def _refuse(wrong: int, right: int, change: Numbering, evidence: str, grid: Grid, remedy: str = "") -> InputError:
@@ -41,7 +38,7 @@ def _refuse(wrong: int, right: int, change: Numbering, evidence: str, grid: Grid
 
 def check_numbering(cameras: Sequence[Sequence[Grid]], pictures: Sequence[Pictures]) -> list[int]:
     """Refuse cameras that number the plate differently. Return those that nothing ties to the first."""
-    own_keys, seen = [_key(grids) for grids in cameras], [landmarks(grids) for grids in cameras]
+    own_keys, seen = [key_of(grids) for grids in cameras], [landmarks(grids) for grids in cameras]
     groups, faults = list(range(len(cameras))), list[tuple[int, int, Numbering, str]]()
     for a, b in combinations(range(len(cameras)), 2):
         first, second = own_keys[a], own_keys[b]
@@ -104,21 +101,34 @@ def triangulation_error(cameras: Sequence[Camera], views: Sequence[Sequence[View
     return float(np.sqrt(np.square(errors).sum() / max(shared.sum(), 1))), int(shared.sum())
 
 
-def check_handedness(cameras: Sequence[Camera], views: Sequence[Sequence[View]], assumed: Sequence[bool]) -> None:
-    """Warn if cameras whose axes were only `assumed` turn out to be mirror images of the others."""
-    hands = []
-    for camera, own in zip(cameras, views, strict=True):
-        points = np.vstack([view.points for view in own])
-        middle, step = points.mean(0)[None], 0.05 * float(points.std(0).min())
-        sight = np.cross(*_slopes(camera, middle, step)[0])
-        sight *= step / np.linalg.norm(sight)
-        near, far = (np.linalg.norm(_slopes(camera, middle + way * sight, step)) for way in (-1, 1))
-        # A telecentric lens has no hand: its magnification changes by under 1% over the plate's width.
-        change = np.log(near / far) / (2 * step) * np.ptp(points, axis=0).max()
-        hands.append(int(np.sign(change)) if abs(change) > 0.01 else 0)
+def stretch(camera: Camera, views: Sequence[View]) -> float:
+    """How much more `camera` magnifies one way than the other, across its line of sight; 1 for square pixels in air."""
+    points = np.vstack([view.points for view in views])
+    wide, narrow = np.linalg.svd(_slopes(camera, points.mean(0)[None], 0.05 * points.std(0).min())[0], compute_uv=False)
+    return float(wide / narrow)
+
+
+def hand(camera: Camera, views: Sequence[View]) -> int:
+    """1 if X, Y and Z are right-handed as `camera` sees them, -1 if not, and 0 for a telecentric lens."""
+    points = np.vstack([view.points for view in views])
+    middle, step = points.mean(0)[None], 0.05 * float(points.std(0).min())
+    sight = np.cross(*_slopes(camera, middle, step)[0])
+    sight *= step / np.linalg.norm(sight)
+    near, far = (np.linalg.norm(_slopes(camera, middle + way * sight, step)) for way in (-1, 1))
+    change = np.log(near / far) / (2 * step) * np.ptp(points, axis=0).max()
+    return int(np.sign(change)) if abs(change) > _TELECENTRIC else 0
+
+
+def check_handedness(hands: Sequence[int], assumed: Sequence[bool], signed_by_step: bool) -> None:
+    """Warn of cameras that are the others' mirror image and whose axes were `assumed`, and of a step's wrong sign."""
     usual = np.sign(sum(hands)) or next(filter(None, hands), 0)
-    for k, hand in enumerate(hands):
-        if hand and hand != usual and assumed[k]:
+    if signed_by_step and usual < 0 and max(hands) <= 0:
+        doubt(
+            "X, Y and Z come out left-handed, which reverses vorticity; unless the cameras look through a mirror, "
+            "change the sign of step"
+        )
+    for k, own in enumerate(hands):
+        if own and own != usual and assumed[k]:
             doubt(
                 f"camera {k + 1} comes out as a mirror image of the others; if it looks from behind the plate or "
                 "through a mirror, give its x_mark and y_mark, and otherwise check the order of its z"

@@ -11,7 +11,7 @@ from torchpiv.cameras.fitting import MODELS, POOR
 from torchpiv.cameras.straight import fit_straight
 from torchpiv.core import Volume
 from torchpiv.errors import InputError, doubt, require_choice
-from torchpiv.plates.agreement import check_handedness, triangulation_error
+from torchpiv.plates.agreement import check_handedness, hand, stretch, triangulation_error
 from torchpiv.plates.coverage import check_coverage, image_share
 from torchpiv.plates.description import Pictures, Plate, View
 from torchpiv.plates.finding import find_grid
@@ -24,6 +24,7 @@ from torchpiv.plates.strays import misses, without_strays
 
 _MISNUMBERED = 0.1  # of the marks' spacing: a typical miss that no lens explains
 _DOUBTFUL = 1.0  # pixels
+_STRETCHED = 1.25  # a window does that to a camera at 50 degrees
 _WEEDINGS = 3
 
 
@@ -114,6 +115,11 @@ def _question(k: int, found: PlateCamera, pictures: Pictures) -> None:
         raise InputError(f"{message}; check z, levels and the list of marks, and that the camera stood still")
     if found.fit.error > _DOUBTFUL:
         doubt(f"{message}; look at its residuals on the page that `calibrate` writes")
+    if (stretched := stretch(found.camera, found.views)) > _STRETCHED and not pictures.trusted:
+        doubt(
+            f"camera {k} would have to stretch its image {stretched:.1f} times one way; check that z is in the unit of "
+            "pitch, and the marks on the page. If a very slanted window does that, add trusted = true"
+        )
 
 
 def calibrate_plate(
@@ -157,11 +163,12 @@ def calibrate_plate(
     cameras, views = [own.camera for own in found], [own.views for own in found]
     told = [own.x_mark is not None or own.y_mark is not None for own in pictures]
     keyed = [own.notes["numbered_by"] == "origin marks" for own in found]
-    check_handedness(cameras, views, [not (free or a or b) for a, b in zip(told, keyed, strict=True)])
+    hands = list(map(hand, cameras, views))
+    one_plane = plate.step is not None and all(len(set(own.z or [0])) == 1 and not own.trusted for own in pictures)
+    check_handedness(hands, [not (free or a or b) for a, b in zip(told, keyed, strict=True)], one_plane)
     check_coverage(views, volume)
     error, count = triangulation_error(cameras, views)
-    for own in found:
-        own.notes.update(
-            image_covered=image_share(own.views), triangulated=count, triangulation_error=error if count else None
-        )
+    for fitted, handed in zip(found, hands, strict=True):
+        fitted.notes.update(image_covered=image_share(fitted.views), mirrored=handed < 0 if handed else None)
+        fitted.notes.update(triangulated=count, triangulation_error=error if count else None)
     return found

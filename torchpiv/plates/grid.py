@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -74,6 +75,11 @@ class Grid:
         own = level_of(self.cells) == level
         return self.cells[own], self.pixels[own]
 
+    def first_level(self) -> Grid:
+        """Without the marks of level 1."""
+        own = level_of(self.cells) == 0
+        return replace(self, cells=self.cells[own], pixels=self.pixels[own], large=self.large[own])
+
     @cached_property
     def plane(self) -> PlaneMap:
         """From the cells of level 0 to pixels."""
@@ -101,6 +107,11 @@ class Grid:
         wanted = [0.1 * np.array(usual) if own is None else unit(own) for own, usual in ((x, (1, 0)), (y, (0, -1)))]
         frame = self.plane.frames(cell[None])[0]
         return max(TURNS, key=lambda axes: float((unit(axes @ frame.T) * wanted).sum()))
+
+
+def key_of(grids: Iterable[Grid]) -> Numbering | None:
+    """That of the first of `grids` to show the plate's origin marks."""
+    return next((grid.key for grid in grids if grid.key), None)
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

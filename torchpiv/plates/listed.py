@@ -22,7 +22,7 @@ _STARTS, _PEERS = 2, 6  # spots near the origin: to start from, and to say how a
 _BEST = 1.5, 5.0  # times the number of marks: the best spots that are tried, since dust may outnumber them
 _RIVAL = 0.2  # of the merit of the bright or the dark spots: with less, the other kind is not tried
 _SEARCHES = 12
-_SQUARE, _SKEWED = 0.6, 0.8  # squareness: to accept, and to give no warning
+_SQUARE = 0.6  # the least squareness
 
 
 class _Start(NamedTuple):
@@ -129,11 +129,6 @@ def _question(
             raise InputError(f"{cause}; add origin, a pixel near the mark at {mark}")
         if not pictures.trusted:
             doubt(f"{cause}; check that origin is at the mark {mark}, and then add trusted = true")
-    if attempt.squareness < _SKEWED and not pictures.trusted:
-        doubt(
-            f"{name}: only a camera that stretches its image by {1 / attempt.squareness - 1:.0%} sees the listed marks "
-            "so; check the list and the marks on the page. If a very slanted window does that, add trusted = true"
-        )
 
 
 def listed_views(marks: np.ndarray, pictures: Pictures) -> list[View]:

@@ -8,7 +8,7 @@ import numpy as np
 from torchpiv.errors import InputError, doubt
 from torchpiv.plates.agreement import check_numbering
 from torchpiv.plates.description import Pictures, Plate, View, raised
-from torchpiv.plates.grid import Grid, Numbering
+from torchpiv.plates.grid import Grid, Numbering, key_of
 from torchpiv.plates.landmarks import landmarks
 from torchpiv.plates.lattice import level_of
 from torchpiv.plates.spacing import check_gaps, check_pitch
@@ -41,7 +41,7 @@ def _numbered(grids: Sequence[Grid], z: np.ndarray, pitch: float, pictures: Pict
     first = as_told(grids[0], pictures) if len(pictures.origins) else grids[0].key or from_corner(grids[0])
     numbered = follow([grids[0].numbered(first), *grids[1:]], z, pitch, pictures)
     check_gaps(numbered, z, pictures)
-    if len(pictures.origins) or any(grid.key for grid in grids):
+    if len(pictures.origins) or key_of(grids):
         return numbered
     if (bounds := landmarks(numbered).bounds()) is None or level_of(grids[0].cells).any():
         raise InputError(
@@ -53,7 +53,7 @@ def _numbered(grids: Sequence[Grid], z: np.ndarray, pitch: float, pictures: Pict
 
 def _keyed(cameras: list[list[Grid]], pictures: Sequence[Pictures]) -> list[list[Grid]]:
     """Cameras that see the origin marks take from them what they were not told, as the first that was told has it."""
-    keys = [next((grid.key for grid in grids if grid.key), None) for grids in cameras]
+    keys = [key_of(grids) for grids in cameras]
     told = [key for key, own in zip(keys, pictures, strict=True) if key and len(own.origins)]
     back = told[0].inverse if told else Numbering(np.zeros(2))
     result = []
@@ -102,7 +102,10 @@ def regular_views(
             else None
             for grids, z in zip(numbered, depths, strict=True)
         ]
-        steps = settled_steps(measured, _faces(numbered, depths), plate.step)
+        if settled := settled_steps(measured, _faces(numbered, depths), plate.step):
+            steps = settled
+        else:
+            numbered = [[grid.first_level() for grid in grids] for grids in numbered]
     views = [
         [
             View(k, points(grid, z[k], step), grid.pixels, pitch * grid.radius, grid.shape, raised(z[k]))
@@ -110,15 +113,8 @@ def regular_views(
         ]
         for grids, z, step in zip(numbered, depths, steps, strict=True)
     ]
-    notes: list[dict[str, Any]] = [
-        {
-            "numbered_by": "origin marks"
-            if any(grid.key for grid in grids)
-            else "origin"
-            if len(own.origins)
-            else "corner"
-        }
-        | ({"step": step} if step else {})
-        for grids, own, step in zip(numbered, pictures, steps, strict=True)
-    ]
+    notes: list[dict[str, Any]] = []
+    for grids, own, step in zip(numbered, pictures, steps, strict=True):
+        basis = "origin marks" if key_of(grids) else "origin" if len(own.origins) else "corner"
+        notes.append({"numbered_by": basis} | ({"step": step} if step else {}))
     return views, notes

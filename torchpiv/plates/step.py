@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchpiv.cameras.matrix import MatrixCamera, fit_matrix
-from torchpiv.errors import InputError
+from torchpiv.errors import InputError, doubt
 
 _SURE = 6.0  # standard deviations
 _WRONG = 0.15  # relative difference between a given step and a measured one
@@ -40,8 +40,10 @@ def measured_step(points: np.ndarray, pixels: np.ndarray, second: np.ndarray) ->
 
 def settled_steps(
     measured: Sequence[tuple[float, float] | None], faces: Sequence[object], given: float | None
-) -> list[float]:
+) -> list[float] | None:
     """Each camera's step. Cameras that see one face share it; on the plate's other face it has the other sign.
+
+    None if it is neither given nor measured, and the first level alone will do.
 
     Args:
         measured: For each camera, `measured_step` or None.
@@ -51,7 +53,10 @@ def settled_steps(
     known = {k: own for k, own in enumerate(measured) if own}
     sure = {k: step for k, (step, deviation) in known.items() if abs(step) > _SURE * deviation}
     if not sure and given is None:
-        raise InputError("the height of the second level cannot be measured from these images; give step")
+        if len(known) < len(measured):
+            raise InputError("the height of the second level cannot be measured from one plane; give step")
+        doubt("the height of the second level cannot be measured from these images, so it is left out; give step")
+        return None
     size = abs(
         given or np.average([abs(known[k][0]) for k in sure], weights=[(known[k][1] + 1e-12) ** -2 for k in sure])
     )

@@ -104,6 +104,7 @@ def plate_page(
             own.fit.error,
             f"{own.notes['image_covered']:.0%}",
             own.notes["numbered_by"],
+            {True: "left-handed", False: "right-handed"}.get(own.notes["mirrored"]),
         )
         for k, own in enumerate(cameras, 1)
     ]
@@ -112,7 +113,9 @@ def plate_page(
         f"<title>torchpiv calibration</title><style>{_STYLE}{_OWN_STYLE}</style><h1>torchpiv calibration</h1>"
         f"<p>{escape(title)}</p>"
         + (f'<h2>Warnings</h2><ul class="warn">{listed}</ul>' if warnings else "<p>There were no warnings.</p>")
-        + _table(("Camera", "Model", "Marks", "RMS error, pixels", "Image covered", "Numbered by"), rows)
+        + _table(
+            ("Camera", "Model", "Marks", "RMS error, pixels", "Image covered", "Numbered by", "Sees X, Y, Z"), rows
+        )
         + f"<p>{escape(text)}</p><p>Green crosses are the marks that were used, and orange lines their residuals. "
         "X and Y must start at the same mark, and run the same way on the plate, for every camera.</p>"
         + "".join(_camera(k, *pair) for k, pair in enumerate(zip(cameras, pictures, strict=True), 1))
