@@ -1,17 +1,76 @@
+import functools
+import gc
+import hashlib
+import pickle
 from pathlib import Path
 
 import pytest
 import torch
 
+from torchpiv import Volume
+from torchpiv.cameras.common_view import common_view
 from torchpiv.cli import main
+from torchpiv.core.backend import fused
+from torchpiv.flow.field.likelihood import PriorSearch
 from torchpiv.synthetic import make_scene
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+PRIORS = {}
+
+
+def pytest_collection_modifyitems(config, items):
+    """Processes that share the tests end together if the files that are slow throughout come first."""
+    if hasattr(config, "workerinput"):
+        items.sort(key=lambda item: not item.getparent(pytest.Module).get_closest_marker("slow"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes through all that has been imported
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def common_views():
+    """What a rig sees in common takes seconds to find, and many tests open the same rig. Each is surveyed once."""
+    known, probes = {}, torch.logspace(-2, 2, 24, dtype=torch.float64).view(3, 8).T * torch.tensor([1, -1, 1])
+
+    def once(cameras, shapes, unit=""):
+        rig = tuple((type(camera), camera(probes).detach().numpy().tobytes()) for camera in cameras)
+        key = rig, tuple(map(tuple, shapes))
+        if key not in known:
+            known[key] = common_view(cameras, shapes)
+        return Volume(known[key].min.clone(), known[key].max.clone(), unit)
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("torchpiv.io.experiment", "torchpiv.io.projects.drafting"):
+            patch.setattr(f"{module}.common_view", once)
+        yield
+
+
+@pytest.fixture(scope="module")
+def known_priors():
+    """For tests that repeat a run, a third of which is the search for priors: none is made twice on the same bytes."""
+    search = PriorSearch.__call__
+
+    @functools.wraps(search)
+    def once(self, positions, displacements, samples, steps):
+        if not fused(positions):
+            return search(self, positions, displacements, samples, steps)
+        given = vars(self), positions.detach().numpy(), displacements.detach().numpy(), samples, steps
+        key = hashlib.sha256(pickle.dumps(given)).digest()
+        if key not in PRIORS:
+            PRIORS[key] = pickle.dumps((search(self, positions, displacements, samples, steps), vars(self)))
+        prior, state = pickle.loads(PRIORS[key])
+        vars(self).update(state)
+        return prior
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PriorSearch, "__call__", once)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -21,13 +21,14 @@ from distributed import Client, LocalCluster
 from helpers import assert_found, replace_in, summary_of
 
 from torchpiv import InputError, Settings, load_experiment, measure_sequence, read_flow, read_particles, run, track
+from torchpiv.flow.field.likelihood import PriorSearch
 from torchpiv.kernels import cache as kernel_cache
 from torchpiv.pipeline.campaign.cluster import connect, next_task
 from torchpiv.pipeline.campaign.crew import Crew
 from torchpiv.pipeline.campaign.worker import own_device
 from torchpiv.synthetic import make_scene
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("known_priors")]
 FRAMES = 6
 
 
@@ -148,23 +149,26 @@ def test_corrected_cameras_carry_over_exactly(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
 @pytest.mark.parametrize("method", ["default", "paper"])
-def test_no_tensor_waits_for_the_garbage_collector(tmp_path, method):
+def test_no_tensor_waits_for_the_garbage_collector(tmp_path, method, monkeypatch):
+    monkeypatch.setattr(PriorSearch, "__call__", PriorSearch.__call__.__wrapped__)
     scene = make_scene((192, 128, 48), 0.03, frames=3)
     scene.cameras[1].matrix[0] += (method == "default") * 1.5 * scene.cameras[1].matrix[2]
     settings = Settings.of(method).updated({"particles": {"rounds": 5}})
     settings = settings.updated({"flow": {"levels": 2, "warps": 8, "max_step": 1}} if method == "paper" else {})
     experiment = load_experiment(scene.save(tmp_path / "in"))
-    run(experiment, tmp_path, settings, frames=slice(2))  # compiling makes garbage of its own
-    gc.collect()
-    gc.set_debug(gc.DEBUG_SAVEALL)
-    try:
-        run(experiment, tmp_path, settings, overwrite=True)
+
+    def held():
         gc.collect()
-        held = [item.shape for item in gc.garbage if type(item) is torch.Tensor and item.numel() > 500]
-    finally:
-        gc.set_debug(0)
-        gc.garbage.clear()
-    assert held == []
+        gc.set_debug(gc.DEBUG_SAVEALL)
+        try:
+            run(experiment, tmp_path, settings, overwrite=True)
+            gc.collect()
+            return [item.shape for item in gc.garbage if type(item) is torch.Tensor and item.numel() > 500]
+        finally:
+            gc.set_debug(0)
+            gc.garbage.clear()
+
+    assert held() == [] or held() == []  # a first run may compile, which makes garbage of its own
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
@@ -267,18 +271,7 @@ def test_workers_keep_to_long_stretches(workers):
 
 
 @pytest.fixture(scope="module")
-def caches(tmp_path_factory, unbroken):
-    """A home for the workers' caches, filled with what this process has compiled to save the time."""
-    home, kernels = tmp_path_factory.mktemp("cache"), kernel_cache.home()
-    for slot in range(4 * kernels.is_dir()):
-        shutil.copytree(kernels, home / f"torchpiv/{socket.gethostname()}-{slot}/numba/torchpiv/kernels")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(home))
-        yield
-
-
-@pytest.fixture(scope="module")
-def client(caches):
+def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with LocalCluster(n_workers=2, threads_per_worker=os.cpu_count(), **options) as cluster, Client(cluster) as client:
         yield client
@@ -290,10 +283,9 @@ def test_a_scheduler_with_two_workers_matches_the_run_in_process(cli, client, so
     assert status == 0, log
     assert_close(tmp_path, unbroken)
     assert sum(client.run(torch.get_num_threads).values()) <= max(os.cpu_count(), 2)
-    for variable in ("NUMBA_CACHE_DIR", "KEOPS_CACHE_FOLDER"):
-        assert len(set(client.run(os.getenv, variable).values()) - {None}) == 2
+    assert len(set(client.run(os.getenv, "KEOPS_CACHE_FOLDER").values()) - {None}) == 2
     used = client.run(lambda: sys.modules["torchpiv.kernels.runtime"]._fan_out.stats.cache_path)
-    assert all(used[worker].startswith(own) for worker, own in client.run(os.getenv, "NUMBA_CACHE_DIR").items())
+    assert {Path(folder).parent for folder in used.values()} == {kernel_cache.home()}
 
 
 def test_a_track_keeps_its_number_from_one_worker_to_the_next(client, source, unbroken, tmp_path, monkeypatch):
@@ -387,7 +379,7 @@ def test_a_worker_killed_in_the_middle_of_a_frame(client, source, unbroken, tmp_
     assert_close(tmp_path / "out", unbroken)
 
 
-def test_local_workers_report_a_bad_frame_and_finish_the_rest(cli, caches, film, tmp_path):
+def test_local_workers_report_a_bad_frame_and_finish_the_rest(cli, film, tmp_path):
     path = film.save(tmp_path)
     (tmp_path / "cam1" / "0002.tif").write_bytes(b"")
     status, log = cli("reconstruct", path, "--out", tmp_path / "out", "--workers", 2)

@@ -21,6 +21,7 @@ from torchpiv.io.atomic import atomic
 from torchpiv.io.locks import Lock
 from torchpiv.synthetic import make_scene
 
+pytestmark = pytest.mark.usefixtures("known_priors")
 OLD = Path(__file__).parents[1] / "data/format1/recording"
 
 

@@ -22,6 +22,8 @@ from torchpiv import (
 from torchpiv.pipeline.campaign.causes import Warnings
 from torchpiv.synthetic import endpoint_error, make_scene
 
+pytestmark = pytest.mark.usefixtures("known_priors")
+
 
 def uniform(points):
     return 0 * points + tensor([0.5, 1.0, 1.5])
