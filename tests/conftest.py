@@ -33,6 +33,15 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def threads():
+    """A library that starts numba's pool, as pyMRAW does, raises torch's count. Two test processes then fight."""
+    count = torch.get_num_threads()
+    yield
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def common_views():
     """What a rig sees in common takes seconds to find, and many tests open the same rig. Each is surveyed once."""
