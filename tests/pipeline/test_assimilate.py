@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torchpiv import QualityWarning, Volume, load_experiment, run, track
 from torchpiv.cli import main
-from torchpiv.core import FluidField, Loads
+from torchpiv.core import Event, FluidField, Loads
 from torchpiv.fluid import FluidSettings
 from torchpiv.io import export, read_fluid
 from torchpiv.io.tables import read_table
@@ -65,6 +65,7 @@ class LinearFit:
         self.frames = range(int(tracks.frames.min()), int(tracks.frames.max()) + 1)
         self.figures = {"held_out_velocity": 0.125, "snapshot_velocity": 0.25, "dynamics": 0.0}
         assert len(self.frames) >= 3
+        callback(Event("fluid", 1, None, {"misfit": 1.0}))
 
     def field(self, frame):
         own, nodes = self.tracks.at(frame), self.volume.nodes((6, 6, 6))
@@ -216,7 +217,7 @@ def test_other_arguments_are_refused_and_named(cli, table, solved, tmp_path, opt
     assert status == 2 and words in log and "--overwrite" in log and contents(out) == contents(solved)
 
 
-def test_the_command_overwrites_a_frame_range_and_logs_it(cli, table, solved, tmp_path):
+def test_the_command_overwrites_a_frame_range_and_logs_it(cli, table, solved, tmp_path, linear):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     out = shutil.copytree(solved, tmp_path / "out")
@@ -225,7 +226,7 @@ def test_the_command_overwrites_a_frame_range_and_logs_it(cli, table, solved, tm
     assert sorted(contents(out)) == ["fluid_0001.nc", "fluid_0003.nc", "report.html", "summary.json"]
     assert summary_of(out)["fluid"]["0001"]["window"] == [0, 4]
     tags = EventAccumulator(str(tmp_path / "log")).Reload().Tags()
-    assert "result/pressure" in tags["images"] and any(tag.startswith("fluid/") for tag in tags["scalars"])
+    assert "result/pressure" in tags["images"] and {"fluid/misfit", "result/held_out_velocity"} <= set(tags["scalars"])
 
 
 def test_forces_follow_their_rows_through_gaps_and_a_change_of_unit(tmp_path):

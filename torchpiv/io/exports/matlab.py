@@ -37,7 +37,7 @@ def write(folder: Run, out: Path) -> Iterator[Path]:
         with atomic(out / f"{name}.mat") as partial:
             savemat(partial, content)
         yield out / f"{name}.mat"
-    tracks = (("tracks", frame, COLUMNS, as_table(own), {}) for frame, own in folder.tracks())
+    tracks = (("tracks", frame, COLUMNS, as_table(own), dict[str, str]()) for frame, own in folder.tracks())
     loads = (("loads", frame, LOAD_COLUMNS, torch.cat([*own.values()], 1), stress) for frame, own in folder.loads())
     for kind, frame, names, table, more in chain(tracks, loads):
         content = dict(zip(names, table.T[..., None].numpy(), strict=False))

@@ -24,12 +24,14 @@ from torchpiv.version import __version__
 _POLL = 0.5  # seconds between looks for workers that have joined
 _ANSWER = 4.0  # seconds in which a scheduler must answer at first
 _ANNOUNCED = 2000  # the most waiting tasks that the scheduler is told of
+_UNWATCHED = {"distributed.worker.profile.enabled": False}  # there is no dashboard to show the samples
 
 
 @contextmanager
 def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of the `scheduler`, or of that many new `workers`, which listen on loopback only."""
     try:
+        import dask
         from distributed import Client, LocalCluster, fire_and_forget
     except ImportError as error:
         raise InputError('Dask is missing; in the torchpiv checkout, run pip install ".[dask]"') from error
@@ -39,11 +41,13 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         chatter.setLevel(logging.CRITICAL)
         address: Any = scheduler
         if workers:
+            threads = torch.get_num_threads()
             stack.callback(_restore_environment, dict(os.environ))
+            stack.enter_context(dask.config.set(_UNWATCHED))
             address = stack.enter_context(
                 LocalCluster(
                     n_workers=workers,
-                    threads_per_worker=max(1, torch.get_num_threads() // workers),
+                    threads_per_worker=max(1, threads // workers),
                     processes=True,
                     host="127.0.0.1",
                     dashboard_address=None,
@@ -61,6 +65,9 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 f"no Dask scheduler answers at {scheduler} ({error}); start one, or use --workers"
             ) from error
         if workers:
+            # Setting up beside the workers' imports, threads without a core would only wait for each other.
+            stack.callback(torch.set_num_threads, threads)
+            torch.set_num_threads(max(threads - workers, threads // 2, 1))
             _tune(client)
             fire_and_forget([client.submit(prepare, True, workers=[own], pure=False) for own in client.nthreads()])
         yield client

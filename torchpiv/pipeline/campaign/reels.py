@@ -19,7 +19,7 @@ from torchpiv.tracking.film.stitching import meeting, renamed
 BLOCK = 16  # frames of a task; the last of a run takes up to `MARGIN` more, which it would follow anyway
 SHORTEST = 3  # frames that make a film
 _CONTINUED = 0.3  # the share of tracks below which a seam is a cut
-_SAMPLE = 2000  # rows that give the particles' spacing
+_SAMPLE = 400  # rows that give the particles' spacing
 
 
 def reels_of(experiment: Experiment, frames: range) -> list[range]:

@@ -31,7 +31,7 @@ class Summary(Ledger):
     def resume(self, folder: Path, experiment: Experiment | None) -> None:
         """Go on from the summary in `folder`, which must be of the same job and of the `experiment`'s images."""
         try:
-            earlier = stored(folder) | {"failures": []}
+            earlier: dict[str, Any] = stored(folder) | {"failures": []}
             same = all(given(earlier[key]) == given(value) for key, value in self.job.items())
             same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
             same &= all(
