@@ -17,6 +17,8 @@ from torchpiv.plates.matching import Attempt, Matcher
 from torchpiv.plates.spots import Spots, find_spots
 
 _SOME, _ENOUGH, _PLENTY = 0.4, 0.6, 0.85  # shares of the marks: to accept from an origin, to accept, to stop looking
+_SAFE = 0.75  # the same, to give no warning
+_MISS = 0.3  # of a hit
 _CLEARLY = 2  # more marks overrule the origin that was given
 _STARTS, _PEERS = 2, 6  # spots near the origin: to start from, and to say how a mark looks there
 _BEST = 1.5, 5.0  # times the number of marks: the best spots that are tried, since dust may outnumber them
@@ -54,7 +56,9 @@ def _anchored(spots: Spots, best: Spots, origin: np.ndarray) -> Iterator[Spots]:
     worth = spots.merit[near] / (distances[near] + 2 * spots.radii[near]) ** 2
     peers = best.chosen(np.argsort(np.linalg.norm(best.pixels - origin, axis=1))[: 4 * _PEERS])
     peers = peers.chosen(np.argsort(-peers.merit)[:_PEERS])
-    for pixel in (*spots.pixels[near[np.argsort(-worth)[:_STARTS]]], origin):
+    pixels = spots.pixels[near[np.argsort(-worth)[:_STARTS]]]
+    unspotted = distances.min() > np.median(peers.radii)
+    for pixel in [*pixels, origin] if unspotted else pixels:
         anchor = Spots(pixel[None], *(np.median(own, keepdims=True) for own in peers[1:]))
         others = best.chosen(np.linalg.norm(best.pixels - pixel, axis=1) > 2 * anchor.radii)
         yield Spots(*map(np.concatenate, zip(anchor, others, strict=True)))
@@ -73,7 +77,7 @@ def _starts(
         for count in sorted({min(int(times * len(marks)), len(spots.pixels)) for times in _BEST})
     ]
     if origin is not None:
-        for own in chain(*zip(*(_anchored(*pair, origin) for pair in sets), strict=True)):
+        for own in chain(*zip(*(_anchored(*pair, origin) for pair in sets), strict=False)):
             yield _Start(Matcher(marks, own, image.shape, directions), first, 0, True)
     matchers = [Matcher(marks, best, image.shape, directions) for _, best in sets]
     corners = [(k, _Start(own, *pair, False)) for own in matchers for k, pair in enumerate(own.corners())]
@@ -82,18 +86,16 @@ def _starts(
 
 def _matched(starts: Iterator[_Start], told: np.ndarray) -> tuple[Matcher, Attempt] | None:
     """The best match. The axes `told` (2,) were given."""
-    best, most, sure = None, 0.0, False
+    best, most = None, 0.0
     for matcher, mark, spot, given in islice(starts, _SEARCHES):
-        if sure and not given:
-            break
         attempt = _climbed(matcher, matcher.search(mark, spot, told if given else np.ones(2, dtype=bool)), mark)
         share = attempt.agreement / max(matcher.in_view(attempt).sum() if given else len(matcher.marks), FEWEST_LISTED)
         sound = attempt.hits >= FEWEST_LISTED and attempt.squareness >= _SQUARE
         if not sound or share < (_SOME if given else _ENOUGH) or matcher.explained(attempt) < _ENOUGH:
             continue
-        if attempt.score > most:
-            best, most, sure = (matcher, attempt), attempt.score + _CLEARLY, given and share >= _ENOUGH
-            if share >= _PLENTY or (given and matcher.proven(attempt)):
+        if (worth := attempt.score - _MISS * attempt.misses + _CLEARLY * given) > most:
+            best, most = (matcher, attempt), worth
+            if share >= _PLENTY or (share >= _ENOUGH and matcher.proven(attempt)):
                 break
     return best
 
@@ -129,6 +131,11 @@ def _question(
             raise InputError(f"{cause}; add origin, a pixel near the mark at {mark}")
         if not pictures.trusted:
             doubt(f"{cause}; check that origin is at the mark {mark}, and then add trusted = true")
+    elif attempt.hits < _SAFE * len(matcher.marks) and not pictures.trusted:
+        doubt(
+            f"{name}: only {attempt.hits} of the {len(matcher.marks)} listed marks are found, and a few rows fit a "
+            "camera under other numbers too; check them on the page, and then add trusted = true"
+        )
 
 
 def listed_views(marks: np.ndarray, pictures: Pictures) -> list[View]:

@@ -18,9 +18,10 @@ from torchpiv.plates.spots import Spots
 
 _GATE, _SURE = 3.5, 0.45  # standard deviations; the share of the marks' spacing within which that gate must stay
 _NEAR = 0.15  # of that spacing, which is always close enough
-_BRANCHES, _GROWN, _BEAM = 24, 80, 20  # attempts
+_BRANCHES, _GROWN, _BEAM = 24, 120, 16  # attempts
 _PATIENCE, _ROUNDS = 4, 12  # rounds, after which an attempt must have a hit for each; rounds in all
 _PROVEN, _SQUARE, _CLEAN = 20, 0.9, 0.75  # score, squareness and share of the spots that end a search
+_LOST = 0.2  # of the marks in view: with more, the search goes on
 _MISS_COST, _GUESS_COST = 0.6, 1.5  # hits
 _LIKELY = 0.0, 0.0, 0.5, 1.0  # squareness, for each rank
 _THIN = 0.004  # of the target's size: a spread of marks that adds no rank
@@ -162,13 +163,11 @@ class Matcher:
         best = self.attempt(np.where(np.arange(len(self.marks)) == mark, spot, _FREE))
         beam = [best]
         for turn in range(_ROUNDS):
-            new = [
-                own
-                for attempt in beam
-                for own in self._branches(attempt)
-                if own.alive and self._allowed(own, upright, 0.0)
-            ]
-            grown = map(self._grown, sorted(new, key=_cost)[:_GROWN])
+            ranked = []  # so that the few best attempts do not crowd out the others' likeliest steps
+            for i, attempt in enumerate(beam, 1):
+                steps = [own for own in self._branches(attempt) if own.alive and self._allowed(own, upright, 0.0)]
+                ranked += [(i * j, own) for j, own in enumerate(sorted(steps, key=lambda own: round(_cost(own))), 1)]
+            grown = (self._grown(own) for _, own in sorted(ranked, key=lambda step: step[0])[:_GROWN])
             new = sorted({own.spot.clip(_FREE).tobytes(): own for own in grown}.values(), key=_cost)
             if not new:
                 break
@@ -180,10 +179,10 @@ class Matcher:
         return best
 
     def proven(self, attempt: Attempt) -> bool:
-        """Whether a likely camera has accounted for the marks in view, and for most of what looks like them."""
+        """Whether a likely camera has found most marks in view, and most of what looks like them."""
         likely = attempt.score >= _PROVEN and attempt.squareness > _SQUARE and attempt.rank == 3
         return bool(
-            likely and (attempt.spot[self.in_view(attempt)] == _FREE).mean() < 0.1 and self.explained(attempt) >= _CLEAN
+            likely and (attempt.spot[self.in_view(attempt)] < 0).mean() < _LOST and self.explained(attempt) >= _CLEAN
         )
 
     def _allowed(self, attempt: Attempt, upright: np.ndarray, cosine: float) -> bool:
