@@ -33,7 +33,9 @@ def error(similarity: str, weight: float, seed: int) -> float:
         for positions in tracks:
             true = Particles(positions, peaks * torch.exp(0.15 * torch.randn_like(peaks)))[volume.contains(positions)]
             frames.append(degrade(true, volume, 0.5, 0.1, 0.1 * VOXEL))
-        settings = DescriptorSettings(voxel=VOXEL, similarity=similarity, weight=weight, fixed_weight=True, every_warp=True)
+        settings = DescriptorSettings(
+            voxel=VOXEL, similarity=similarity, weight=weight, fixed_weight=True, every_warp=True
+        )
         with tempfile.TemporaryDirectory() as out:
             write_particles(Path(out, "particles_0000.csv"), frames[0])
             write_flow(Path(out, "flow_0000.nc"), estimate_flow(*frames, experiment.dt, volume, settings).field)

@@ -10,16 +10,26 @@ from torchpiv.errors import InputError, QualityWarning
 from torchpiv.version import __version__
 
 if TYPE_CHECKING:
-    from torchpiv.core import Event, FlowField, Pairs, Particles, Tracks, Volume, use_backend
+    from torchpiv.core import Event, FlowField, FluidField, Pairs, Particles, Tracks, Volume, use_backend
     from torchpiv.flow import estimate_flow
-    from torchpiv.io import load_experiment, read_flow, read_particles, read_tracks, write_flow, write_particles
-    from torchpiv.pipeline import Settings, measure, measure_sequence, run, run_flow, track
+    from torchpiv.fluid import assimilate_tracks
+    from torchpiv.io import (
+        load_experiment,
+        read_flow,
+        read_fluid,
+        read_particles,
+        read_tracks,
+        write_flow,
+        write_particles,
+    )
+    from torchpiv.pipeline import Settings, assimilate, measure, measure_sequence, run, run_flow, track
     from torchpiv.reconstruction import reconstruct
     from torchpiv.tracking import smooth_tracks
 
 __all__ = [
     "Event",
     "FlowField",
+    "FluidField",
     "InputError",
     "Pairs",
     "Particles",
@@ -28,11 +38,14 @@ __all__ = [
     "Tracks",
     "Volume",
     "__version__",
+    "assimilate",
+    "assimilate_tracks",
     "estimate_flow",
     "load_experiment",
     "measure",
     "measure_sequence",
     "read_flow",
+    "read_fluid",
     "read_particles",
     "read_tracks",
     "reconstruct",
@@ -49,10 +62,13 @@ _LAYERS = (
     "optim",
     "neighbors",
     "cameras",
+    "walls",
+    "plates",
     "imaging",
     "reconstruction",
     "flow",
     "tracking",
+    "fluid",
     "analysis",
     "synthetic",
     "training",

@@ -8,4 +8,15 @@ from torchpiv.core.particles import Pairs, Particles
 from torchpiv.core.tracks import Tracks
 from torchpiv.core.volume import Volume
 
-__all__ = ["Callback", "Event", "FlowField", "FluidField", "Loads", "Pairs", "Particles", "Tracks", "Volume", "use_backend"]
+__all__ = [
+    "Callback",
+    "Event",
+    "FlowField",
+    "FluidField",
+    "Loads",
+    "Pairs",
+    "Particles",
+    "Tracks",
+    "Volume",
+    "use_backend",
+]

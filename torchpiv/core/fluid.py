@@ -19,7 +19,7 @@ class FluidField:
     Attributes:
         velocity: (nx, ny, nz, 3), in world units a second.
         acceleration: (nx, ny, nz, 3) the material acceleration, in world units a second squared.
-        pressure: (nx, ny, nz) over the density, in world units squared a second squared. Its mean over the support is 0.
+        pressure: (nx, ny, nz) over the density, in world units squared a second squared. Its supported mean is 0.
         support: (nx, ny, nz), True where tracks are near enough to determine these, and no body is.
         volume: The box that the grid spans.
     """

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torchpiv.core import Callback, FluidField, Loads, Tracks, Volume
 from torchpiv.core.checks import checked
 from torchpiv.core.events import ignore
-from torchpiv.core.field import interpolate
 from torchpiv.errors import InputError
 from torchpiv.fluid.box import FourierBox
 from torchpiv.fluid.correction import Tracers
@@ -23,6 +20,9 @@ from torchpiv.walls import Surface, Walls
 
 _FINER = 0.7  # the result's grid step, in cells: fine enough to be read trilinearly
 PATCH = 1.0  # cells between the points of a wall
+# The slope of a cubic through 0 on a wall and the velocities 1, 2 and 3 cells above it. The modes' own slope is too
+# low there, where they turn into the solid.
+_FROM_THE_WALL = 3, -3 / 2, 1 / 3
 
 
 class Assimilation:
@@ -56,7 +56,7 @@ class Assimilation:
         return frame - self.frames[0]
 
     def _pressure(self, index: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The periodic part of the pressure and the seeding, on the box; the pressure and the support, on the result's grid."""
+        """On the box, the pressure's periodic part and the seeding; on the result's grid, pressure and support."""
         box, fit = self.energy.box, self._fit
         periodic = box.synthesize(fit.modes[index, 0] / (1j * box.wavenumbers))
         density = seeding(box, self._seen.frames[index].positions, self._spacing)
@@ -95,14 +95,14 @@ class Assimilation:
         if not self._surfaces:
             return []
         periodic, density = self._pressure(index)[:2]
-        velocity = self.energy.synthesis.velocity(self._fit.modes[index, 1:])
-        slopes = [box.synthesize(1j * wave * component) for component in velocity for wave in box.waves]
+        velocity = self.energy.synthesis(self._fit.modes[index], self._fit.means[index], stress=False).velocity
         loads = []
         for points, normals, areas in ((own.points, own.normals, own.areas) for own in self._surfaces):
-            stencil = box.stencil(points)
-            gradient = torch.stack([stencil.sample(slope) for slope in slopes], 1).view(-1, 3, 3).to(normals.dtype)
-            shear = self.energy.viscosity * ((gradient + gradient.mT) @ normals[..., None])[..., 0]
-            shear = shear - normals * (shear * normals).sum(1, keepdim=True)  # on a wall at rest the rest is error
+            stencil, slope = box.stencil(points), torch.zeros_like(normals)
+            for cells, weight in enumerate(_FROM_THE_WALL, 1):
+                above = box.stencil(points + cells * box.cell * normals)
+                slope += weight * torch.stack([above.sample(grid) for grid in velocity], 1)
+            shear = self.energy.viscosity * (slope - normals * (slope * normals).sum(1, keepdim=True))
             pressure = (stencil.sample(periodic) + self._slope(index, points)).to(normals.dtype)
             support = stencil.sample(density) > SUPPORTED
             loads.append(Loads(points, normals, areas, pressure * self._speed**2, shear * self._speed**2, support))
@@ -133,7 +133,7 @@ def assimilate_tracks(
         force: (R, 3) a known force per unit mass at each of the tracks' rows, in world units a second squared.
         walls: Static, with no slip.
         settings: By default all come from the data.
-        callback: Gets the energy's terms after each gradient, as events of the stage "fluid".
+        callback: Gets events of the stage "fluid", with the energy's terms or the held-out errors where they change.
     """
     volume = (volume or Volume.around(tracks.positions)).to(tracks.positions.device)
     force = None if force is None else checked("force", force, (len(tracks), 3))

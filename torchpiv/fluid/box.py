@@ -24,7 +24,7 @@ def _quick_size(least: float) -> int:
 
 
 class FourierBox:
-    """Real fields of zero mean as M complex amplitudes: one of each conjugate pair within `CUTOFF`. Lengths are in cells.
+    """Real fields of zero mean as M complex amplitudes: one of each conjugate pair within `CUTOFF`, in cells.
 
     Args:
         volume: What the box must hold, in its middle.

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchpiv.flow.field.prior import Prior
 from torchpiv.fluid.energies import Synthesis
 from torchpiv.fluid.observations import Observations, learn_prior
-from torchpiv.fluid.snapshot import snapshot
-from torchpiv.fluid.spectra import mode_variances
+from torchpiv.fluid.snapshot import TOLERANCE, snapshot
+from torchpiv.fluid.spectra import TAIL, TAIL_WITH_WALLS, layered, mode_variances
 
 VELOCITY, STRESS = 0, 1
 ROWS = slice(1, 3), slice(0, 1)  # of the modes, that each of the two corrects
+_ADMITTED = 0.3  # the tolerance for what a few more tracers tell
+_SECOND_LAYER = 3.0  # the most variance in a forecast's error, against the first; each further one has half
 
 
 class Flow(NamedTuple):
@@ -63,7 +65,9 @@ class Correction:
 
     def __init__(self, tracers: Tracers, kind: int, prior: Prior, share: float) -> None:
         self.tracers, self.kind, self.prior, self.share = tracers, kind, prior, share
-        self.variances = mode_variances(prior, tracers.synthesis.box)
+        tail = TAIL_WITH_WALLS if len(tracers.wall) else TAIL
+        self.variances = mode_variances(prior, tracers.synthesis.box, tail)
+        self._layers = layered(self.variances, tracers.synthesis.box, prior)
 
     def __call__(self, flow: Flow, index: int, admit: bool = False) -> None:
         """Correct frame `index` in place, without the held-out tracers. To `admit` is to add what they alone tell."""
@@ -80,13 +84,14 @@ class Correction:
         if admit:
             values *= torch.nn.functional.pad(frame.held, (0, len(points) - len(rows)))[:, None]
         axes = box.axes[ROWS[kind]] * (-1 if kind == STRESS else 1)
-        modes, mean = snapshot(box, self.prior, self.variances, axes, points, values, noise)
+        modes, mean = snapshot(
+            box, self._layers, self.variances, axes, points, values, noise, _ADMITTED if admit else TOLERANCE
+        )
         flow.modes[index, ROWS[kind]] += modes
-        flow.means[index, kind] += mean
+        flow.means[index, kind] += mean.to(box.dtype)
 
 
-def flattened(prior: Prior, gain: float = 1.0, second: float = 3.0) -> Prior:
+def flattened(prior: Prior) -> Prior:
     """The prior of a forecast's error: the tracers have told the large eddies, so those err no more than the small."""
     first, *others = prior.variances
-    layers = first, *(min(own, second * first / 2**j) for j, own in enumerate(others))
-    return replace(prior, variances=tuple(gain * layer for layer in layers))
+    return replace(prior, variances=(first, *(min(own, _SECOND_LAYER * first / 2**j) for j, own in enumerate(others))))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpiv.fluid.window import Terms, WindowEnergy
 
 HISTORY = 5
-STIRRING = 0.5
+STIRRING = 0.5  # the share of the advection that counts as noise
 _FIRST_STEP = 0.1  # of the whitened gradient, as the tracers are stiffer than their average
 
 

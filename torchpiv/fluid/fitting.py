@@ -15,7 +15,7 @@ from torchpiv.fluid.window import Terms, WindowEnergy
 
 # Of the neighbours' miss in velocity and stress, the shares that count as noise.
 SNAPSHOT_SHARES, SWEEP_SHARES, DESCENT_SHARES = (0.2, 0.4), (0.3, 0.1), (0.3, 0.1)
-STEPS, STAGES = 14, 2
+STEPS = 24
 DYNAMICS, RETREAT = 25.0, 10.0  # the equations' first weight, and its divisor where they do harm
 PRIOR_WEIGHT = 0.1  # neighbouring frames show the same eddies, so each frame's prior counts only in part
 _FORGETTING = 0.05  # a frame, on the way back
@@ -77,18 +77,17 @@ class Fitter:
                 self.flow.means.lerp_(trial.means, share)
             self.errors[kind] = errors[share] if share else _length(old)
         self._tell(dict(zip(("held-out velocity", "held-out stress"), self.errors, strict=True)))
-        DEBUG and DEBUG(self, kinds, shares)
         return shares[0]
 
     def sweep(self) -> None:
-        """Carry the velocity through the window and back, correcting it in each frame."""
+        """Carry the velocity through the window, back and there again, correcting it in each frame."""
         energy, flow, count = self.energy, self.flow.clone(), len(self.flow.modes)
         prior = flattened(self._corrections[VELOCITY].prior)
         correction = Correction(self.tracers, VELOCITY, prior, SWEEP_SHARES[VELOCITY])
         # Going back sharpens the errors too, so what friction has blurred is taken from the way there.
         recalled = 1 - torch.exp(-_FORGETTING - 2 * energy.viscosity * energy.box.wavenumbers**2)
         there = [(index, index + 1) for index in range(count - 1)]
-        for index, to in [*there, *[step[::-1] for step in reversed(there)], *there * AGAIN]:
+        for index, to in [*there, *[step[::-1] for step in reversed(there)], *there]:
             guess = forecast(energy, flow.modes[index], flow.means[index], index, to)[1:]
             flow.modes[to, 1:] = guess if to > index else guess + recalled * (flow.modes[to, 1:] - guess)
             correction(flow, to)
@@ -108,7 +107,7 @@ class Fitter:
             self._corrections[STRESS] = correction
 
     def descend(self, dynamics: float | None, steps: int | None) -> None:
-        """Minimise the `energy` in stages of `steps` gradients. `dynamics` weighs the residuals as they now are."""
+        """Lower the `energy` with about `steps` gradients. `dynamics` weighs the residuals as they now are."""
         energy, seen, box, wall = self.energy, self.tracers.seen, self.energy.box, self.tracers.wall
         typical = seen.frames[seen.typical].velocity
         energy.samples = [frame.samples(box, DESCENT_SHARES) for frame in seen.frames]
@@ -117,12 +116,13 @@ class Fitter:
             energy.no_slip = Samples(box.stencil(wall), slip.new_zeros(3, len(wall)), slip.expand(3, len(wall)))
         energy.prior.weight, energy.weights = PRIOR_WEIGHT, {"poisson": 1.0, "transport": 1.0}
         sizes = {name: float(term) + 1e-30 for name, term in energy.terms(*self.flow).items() if name in energy.weights}
-        weight, speed = dynamics or DYNAMICS, float(typical.values.square().mean().sqrt())
-        for _ in range(STAGES):
+        speed = float(typical.values.square().mean().sqrt())
+        for weight in [dynamics] if dynamics else [DYNAMICS, DYNAMICS / RETREAT]:
             energy.weights = {name: weight * seen.count * len(seen.frames) / (2 * x) for name, x in sizes.items()}
             share = self._keep(Flow(*descend(energy, *self.flow, speed, steps or STEPS, self._tell)), VELOCITY, STRESS)
             self.dynamics = weight if share else self.dynamics
-            weight /= RETREAT if share < 0.5 and not dynamics else 1
+            if share > 0.5:
+                break
 
     def admit(self) -> None:
         """Add what the held-out tracks tell. After that nothing can be judged."""
@@ -134,7 +134,3 @@ class Fitter:
 
 def _length(misses: Tensor) -> float:
     return float(misses.norm(dim=1).mean()) if len(misses) else math.nan
-
-
-DEBUG = None
-AGAIN = 1

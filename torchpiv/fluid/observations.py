@@ -23,9 +23,27 @@ _BEYOND = 2.0  # cells outside the volume within which tracers still count
 _FLOOR = 1e-4  # of the vectors' size: what float32 and the stencil can follow
 
 
+def surprise(positions: Tensor, prior: Prior, values: Tensor) -> tuple[Tensor, Tensor]:
+    """How neighbours predict `values` (N, 3): the variances (N, 3), and the squared miss (N,) beyond all reason."""
+    values, pool = values - values.mean(0), torch.ones_like(values[:, 0], dtype=torch.bool)
+    for _ in range(2):  # the second time without the outliers, which cast doubt on their neighbours
+        own = torch.where(pool, pool.cumsum(0) - 1, -2)
+        local = krige(
+            prior, positions, others(positions, own, positions[pool], NEIGHBOURS), positions[pool], values[pool]
+        )
+        spreads = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) + values.new_tensor(prior.noise)
+        spreads = spreads * liveliness(local).nan_to_num(1)[:, None]
+        excess = ((local.mean.nan_to_num() - values).square() - _OUTLIER**2 * spreads).mean(1).clamp_min(0)
+        pool = excess <= excess.median()
+    return spreads, excess
+
+
 def learn_prior(positions: Tensor, values: Tensor, potential: bool = False) -> Prior:
-    """The prior under which vectors `values` (N, 3) at `positions` (N, 3) best predict each other."""
-    return PriorSearch(_POTENTIAL * potential)(positions, values, samples=1000, steps=15)
+    """The prior under which vectors `values` (N, 3) at `positions` (N, 3) best predict each other, outliers aside."""
+    search = PriorSearch(_POTENTIAL * potential)
+    excess = surprise(positions, search(positions, values, samples=500, steps=6), values)[1]
+    usual = excess <= excess.median()
+    return search(positions[usual], values[usual], samples=1000, steps=12)
 
 
 @dataclass
@@ -44,13 +62,10 @@ class Measured:
 
     def judge(self, positions: Tensor, prior: Prior, rest: Tensor) -> None:
         """Compare the unexplained `rest` (N, 3) of each vector with its neighbours'; distrust those that stand out."""
-        rest, own = rest - rest.mean(0), torch.arange(len(positions), device=positions.device)
-        local = krige(prior, positions, others(positions, own, positions, NEIGHBOURS), positions, rest)
-        spreads = local.covariance.diagonal(dim1=1, dim2=2).clamp_min(0) + rest.new_tensor(prior.noise)
-        self.spreads = spreads * liveliness(local).nan_to_num(1)[:, None]
-        misses = (local.mean.nan_to_num() - rest).square().mean(1, keepdim=True)
-        excess = (misses - _OUTLIER**2 * self.spreads.mean(1, keepdim=True)).clamp_min(0)
-        self.variances = self.variances + excess + _FLOOR**2 * sum(prior.variances)
+        if len(positions) > 1:
+            self.spreads, excess = surprise(positions, prior, rest)
+            self.variances = self.variances + excess[:, None]
+        self.variances = self.variances + _FLOOR**2 * sum(prior.variances)
 
     def noise(self, share: float) -> Tensor:
         """The variances (N, 3) about a model that misses `share` of what the neighbours miss."""

@@ -11,7 +11,7 @@ from torchpiv.walls import Walls
 _BLUR = 0.7  # spacings over which a tracer counts
 SUPPORTED = 0.05  # of the usual density; a lone tracer gives that much 1.1 spacings away
 REACH = -1.0, 2.0  # cells beyond the volume between which the equations fade out
-_INTO_WALL = 0.5, -0.5  # the same, as distances from a wall
+_INTO_WALL = 1.5, 0.0  # the same, as distances from a wall
 _PASSES = 3  # of correcting the force's grid towards the tracers
 
 

@@ -13,12 +13,13 @@ from torchpiv.fluid.observations import FEWEST, learn_prior
 from torchpiv.neighbors import nearest
 
 _CELLS_A_SPACING = 3.0  # the equations recover eddies down to about the distance between tracers
+_FEWEST_CELLS_A_SPACING = 1.5  # a flow that is smooth on the whole need not be so everywhere
 _CELLS_AN_EDDY = 4.0  # in the smallest length of the prior
 _FEWEST_CELLS = 16  # along the volume's longest edge
 _LONGEST_WINDOW, _SHORTEST_WINDOW = 32, 8  # frames, with the margins
-_NODES_IN_MEMORY = 30e6  # over all of a window's frames, which is about 2.5 GB
+_NODES_IN_MEMORY = 25e6  # over all of a window's frames, which is about 3.5 GB
 _REYNOLDS = 1e-5, 1e7  # over a spacing; beyond these the viscosity's unit is wrong
-_USUAL_REYNOLDS = 1e-2, 1e5
+_USUAL_REYNOLDS = 1e-3, 1e5
 _WATER = "water's is 1 in mm^2/s and 1e-6 in m^2/s, air's 15 and 1.5e-5"
 
 
@@ -31,8 +32,8 @@ class FluidSettings:
         spacing: The side of the cube that holds one tracer, in world units.
         window: The frames that one task reports.
         margin: The further frames that it fits on each side.
-        iterations: Gradients for each of the fit's stages.
-        dynamics: The weight of the equations of motion; 0 fits each frame alone.
+        iterations: Gradients of the energy in the descent.
+        dynamics: The weight of the equations of motion in the descent; 0 fits each frame alone.
     """
 
     grid_step: float | None = None
@@ -65,6 +66,7 @@ class FluidSettings:
         _check_viscosity(float(steps.square().sum(1).mean().sqrt()) / dt * spacing / viscosity, viscosity, volume.unit)
         step = self.grid_step or min(
             max(spacing / _CELLS_A_SPACING, learn_prior(positions, steps).length / _CELLS_AN_EDDY),
+            spacing / _FEWEST_CELLS_A_SPACING,
             float(volume.size.max()) / _FEWEST_CELLS,
         )
         frames_held = int(_NODES_IN_MEMORY / float((volume.size / step + PADDING).prod()))

@@ -1,7 +1,5 @@
 """A grid's values at scattered points, by Lagrange interpolation through six nodes along each axis."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -20,7 +18,7 @@ class Stencil:
         points = points.clamp_min(-_NODES[0]).minimum(points.new_tensor(shape) - _WIDTH - _NODES[0])
         cell = points.floor()
         t, (x, y, z) = points - cell, (cell.long() + _NODES[0]).T
-        taps = [torch.as_tensor(math.prod((t - b) / (a - b) for b in _NODES if b != a)) for a in _NODES]
+        taps = [torch.stack([(t - b) / (a - b) for b in _NODES if b != a]).prod(0) for a in _NODES]
         self.shape, self.corners = shape, (x * shape[1] + y) * shape[2] + z
         self.weights = torch.nn.functional.pad(torch.stack(taps, 2).to(dtype), (0, _WIDTH - len(taps))).contiguous()
 
