@@ -91,16 +91,21 @@ def _slide(camera: Camera, pose: torch.Tensor, grid: Grid, pitch: float) -> np.n
     return least_squares(misses, np.zeros(2), max_nfev=10).x
 
 
+def _errors(bundle: Bundle, seen: Sequence[Sighting]) -> np.ndarray:
+    """The pixels (N,) by which each image's marks are missed, but for a few strays."""
+    return np.array([float(own.norm(dim=1).quantile(0.75)) for own in bundle.residuals(seen)])
+
+
 def _robustly(bundle: Bundle, seen: list[Sighting], fixed: int, noise: float) -> tuple[Bundle, np.ndarray]:
-    """`bundle` adjusted so that a few wrong images do not spoil it, and the RMS error (N,) of each."""
-    errors, weights = np.array([_rms([own]) for own in bundle.residuals(seen)]), np.zeros(len(seen))
+    """`bundle` adjusted so that a few wrong images do not spoil it, and the error (N,) of each."""
+    errors, weights = _errors(bundle, seen), np.zeros(len(seen))
     for _ in range(_REWEIGHTINGS):
         earlier, weights = weights, np.minimum(max(_SUSPECT * np.median(errors), _HARMLESS) / errors, 1) ** 2
         if np.abs(weights - earlier).max() < 0.01:
             break
         weighted = [own._replace(weight=float(weight)) for own, weight in zip(seen, weights, strict=True)]
         bundle = adjust(bundle, weighted, fixed, noise)
-        errors = np.array([_rms([own]) for own in bundle.residuals(seen)])
+        errors = _errors(bundle, seen)
     return bundle, errors
 
 
