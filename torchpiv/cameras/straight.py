@@ -93,7 +93,7 @@ def fit_straight(points: Tensor, pixels: Tensor) -> CameraFit:
     frame = ray_frame(fit_matrix(points, pixels), points)
     patches = ((_mapped(frame, points)[:, :2] + 1) * (_PATCHES / 2)).floor().clamp_max(_PATCHES - 1)
     folds = (patches @ patches.new_tensor([1, 2])) % _FOLDS
-    held_out, best, chosen = {}, "pinhole", None
+    held_out, best, chosen = dict[str, float](), "pinhole", None
     for degrees in ((1, 0), *DEGREES):  # the first adds nothing to a pinhole
         bend = RayPolynomial(frame, degrees)
         terms = bend.terms(points).T

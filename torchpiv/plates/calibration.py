@@ -167,8 +167,8 @@ def calibrate_plate(
     one_plane = plate.step is not None and all(len(set(own.z or [0])) == 1 and not own.trusted for own in pictures)
     check_handedness(hands, [not (free or a or b) for a, b in zip(told, keyed, strict=True)], one_plane)
     check_coverage(views, volume)
-    error, count = triangulation_error(cameras, views)
+    distance, count = triangulation_error(cameras, views)
     for fitted, handed in zip(found, hands, strict=True):
         fitted.notes.update(image_covered=image_share(fitted.views), mirrored=handed < 0 if handed else None)
-        fitted.notes.update(triangulated=count, triangulation_error=error if count else None)
+        fitted.notes.update(triangulated=count, triangulation_error=distance if count else None)
     return found

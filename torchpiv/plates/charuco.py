@@ -14,6 +14,7 @@ _FAMILIES = ("4X4_1000", "5X5_1000", "6X6_1000", "7X7_1000", "ARUCO_ORIGINAL", "
 _FEWEST, _WIDEST = 5, 60  # markers; squares in a row
 _CORNERS = np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) / 2  # in OpenCV's order, with Y up
 _MISFIT = 0.1  # of a square
+_MISREAD = 3  # interquartile ranges from the median: a number that dirt has made of a marker
 _LEGACY = 0.01  # the same: the pattern that starts with a marker must fit better, since a part may fit both
 
 
@@ -35,6 +36,9 @@ def readable() -> bool:
 
 def _layout(numbers: np.ndarray, corners: np.ndarray) -> Markers | None:
     """The board on which the markers of these `numbers` (N,) and `corners` (N, 4, 2) are upright squares."""
+    low, high = np.quantile(numbers, [0.25, 0.75])
+    usual = np.abs(numbers - np.median(numbers)) <= _MISREAD * (high - low + 1)
+    numbers, corners = numbers[usual], corners[usual]
     centres, options = corners.mean(1), []
     for columns, first in product(range(3, _WIDEST), (0, 1)):
         row = (2 * numbers + first) // columns  # they fill every other square, row by row

@@ -155,7 +155,9 @@ def _views(bundle: Bundle, grids: _Grids, pitch: float) -> list[list[View]]:
 
 def _sightings(views: Sequence[Sequence[View]]) -> list[Sighting]:
     return [
-        Sighting(k, own.image, *map(torch.from_numpy, ((own.points - own.pose[:3, 3]) @ own.pose[:3, :3], own.pixels)))
+        Sighting(
+            k, own.image, torch.tensor((own.points - own.pose[:3, 3]) @ own.pose[:3, :3]), torch.tensor(own.pixels)
+        )
         for k, mine in enumerate(views)
         for own in mine
     ]

@@ -22,7 +22,7 @@ class Landmarks(NamedTuple):
 
     def numbered(self, numbering: Numbering) -> "Landmarks":
         """The same under other numbers."""
-        return Landmarks(*map(numbering, self))
+        return Landmarks(numbering(self.marks), numbering(self.large), numbering(self.empty))
 
     def edge(self, side: np.ndarray) -> np.ndarray:
         """The marks whose neighbour on one `side` (2,) is empty."""

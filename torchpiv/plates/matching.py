@@ -104,7 +104,7 @@ class Matcher:
 
     def in_view(self, attempt: Attempt) -> np.ndarray:
         """Which marks (N,) are expected in the image."""
-        return ((attempt.expected >= 0) & (attempt.expected <= self.shape[::-1])).all(1)
+        return np.asarray(((attempt.expected >= 0) & (attempt.expected <= self.shape[::-1])).all(1))
 
     def _candidates(self, attempt: Attempt, marks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each of `marks` (M,), the nearest spots (M, count), and which of them could be it."""

@@ -73,7 +73,7 @@ def alone(grids: Mapping[int, Grid], pitch: float) -> tuple[PinholeCamera, dict[
         poses.append(pose)
     sheared = np.eye(3)
     sheared[0, 1], matrix[0, 1] = matrix[0, 1] / matrix[0, 0], 0
-    lens = PinholeCamera(*map(torch.from_numpy, (matrix, sheared, np.zeros(3))), None, (rows, columns))
+    lens = PinholeCamera(torch.tensor(matrix), torch.tensor(sheared), torch.tensor(np.zeros(3)), None, (rows, columns))
     seen = [sighting(0, k, grid, pitch) for k, grid in enumerate(grids.values())]
     bundle = Bundle([lens], torch.from_numpy(np.array(poses)))
     bundle = adjust(bundle, seen, 0, scatter(grids.values()), _ALONE_ITERATIONS)
