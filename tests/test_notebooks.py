@@ -9,7 +9,8 @@ NOTEBOOKS = Path(__file__).resolve().parents[1] / "notebooks"
 
 
 @pytest.mark.parametrize(
-    "name", ["1_quick_start", "2_inside_ipr", "3_your_own_similarity", "4_calibration_to_paraview"]
+    "name",
+    ["1_quick_start", "2_inside_ipr", "3_your_own_similarity", "4_calibration_to_paraview", "5_film_to_pressure"],
 )
 def test_the_notebook_runs_and_draws(name, tmp_path):
     notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)

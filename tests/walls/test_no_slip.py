@@ -21,6 +21,8 @@ from torchpiv import (
 )
 from torchpiv.core import Pairs
 from torchpiv.flow import DescriptorSettings, Prior, splat
+from torchpiv.flow.field.fitting import fit_displacements
+from torchpiv.flow.field.likelihood import PriorSearch
 from torchpiv.flow.field.no_slip import wall_layers
 from torchpiv.synthetic import make_scene
 from torchpiv.walls import Mesh, Plane, Walls
@@ -143,3 +145,11 @@ def test_other_methods_report_nothing_in_a_solid(cli, film, tmp_path):
     assert cli("flow", tmp_path / "a.npy", tmp_path / "b.npy", *options)[0] == 0
     for field in (*fields, read_flow(tmp_path / "out/flow_0000.nc")):
         assert_still(field, field.volume.nodes(field.shape)[..., 2] - field.volume.min[2] > 39)
+
+
+@pytest.mark.slow
+def test_a_smooth_flow_with_almost_exact_pairs_is_not_left_half_fitted():
+    points, probes = (p[(p - 0.5).norm(dim=1) > 0.25] for p in (cloud(12000), cloud(2000)))
+    steps = stokes(points) + 2e-5 * torch.randn_like(points)
+    found = fit_displacements(PriorSearch()(points, steps, 500, 10), points, steps, probes)
+    assert (found - stokes(probes)).norm(dim=1).mean() < 0.02 * stokes(probes).norm(dim=1).mean()

@@ -34,11 +34,13 @@ def spikes(image: Tensor) -> tuple[Tensor, Tensor]:
     flat, columns = image.flatten(), image.shape[1]
     centre, left, right = (flat[columns + 1 + step : len(flat) - columns - 1 + step] for step in (0, -1, 1))
     at = (centre - left.maximum(right) > 7 * grain).nonzero()[:, 0] + columns + 1
-    top, *sides = (flat[at + step] for step in (0, -1, 1, -columns, columns))
-    base = torch.stack([flat[at + step] for step in (-columns - 1, -columns + 1, columns - 1, columns + 1)]).amin(0)
+    steps = at.new_tensor([0, -1, 1, -columns, columns, -columns - 1, -columns + 1, columns - 1, columns + 1])
+    around = flat.index_select(0, (at + steps[:, None]).flatten()).view(9, -1)
+    top, sides, base = around[0], around[1:5], around[5:].amin(0)
     across, down = (sides[0] + sides[1]) / 2, (sides[2] + sides[3]) / 2
     alone = across.maximum(down) - base < _SPIKE * (top - base) + grain
-    return at[alone], ((across + down) / 2)[alone]
+    alone = alone.nonzero()[:, 0]
+    return at[alone], (across[alone] + down[alone]) / 2
 
 
 def despiked(image: Tensor, known: tuple[float, float] | None = None) -> tuple[Tensor, Tensor]:

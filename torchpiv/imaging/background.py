@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchpiv.imaging.appearance import is_dark
@@ -34,10 +35,12 @@ def static_background(frames: Sequence[Tensor], dark: bool | None = None) -> Ten
 
 def _sorted(frames: Sequence[Tensor]) -> list[Tensor]:
     """Each pixel's values in ascending order. For so few, exchanges are several times quicker than `sort`."""
-    ordered = list(frames)
+    ordered, spare = [frame.clone() for frame in frames], torch.empty_like(frames[0])
     for last in range(1, len(ordered)):
         for i in range(last, 0, -1):
-            ordered[i - 1], ordered[i] = ordered[i - 1].minimum(ordered[i]), ordered[i - 1].maximum(ordered[i])
+            low = torch.minimum(ordered[i - 1], ordered[i], out=spare)
+            torch.maximum(ordered[i - 1], ordered[i], out=ordered[i])
+            ordered[i - 1], spare = low, ordered[i - 1]
     return ordered
 
 
@@ -46,7 +49,7 @@ def _levelled(frames: Sequence[Tensor]) -> list[Tensor]:
     frames = [frame.float() for frame in frames]
     middle = frames[len(frames) // 2]
     gained = [frame / brightness(frame, middle) for frame in frames]
-    return [frame - (frame - middle)[::4, ::4].nanmedian().nan_to_num() for frame in gained]
+    return [frame.sub_((frame[::4, ::4] - middle[::4, ::4]).nanmedian().nan_to_num()) for frame in gained]
 
 
 def brightness(image: Tensor, static: Tensor) -> float:

@@ -175,8 +175,10 @@ def prepare(
 
 def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
-    top = image.nan_to_num(-math.inf).amax()
-    if (image == top).count_nonzero() <= 3:
-        return image.new_zeros((0, 2), dtype=torch.long)
-    found = (image == top).nonzero()
-    return found if len(found) > (image >= top - 0.02 * top.abs()).count_nonzero() / 2 else found[:0]
+    tops = image.nan_to_num(-math.inf).amax(1)
+    top = tops.amax()
+    near = top - 0.02 * top.abs()
+    rows = (tops >= near).nonzero()[:, 0]  # comparing all pixels would take several times as long
+    found = ((bright := image.index_select(0, rows)) == top).nonzero()
+    found[:, 0] = rows[found[:, 0]]
+    return found if len(found) > max(3, int((bright >= near).count_nonzero()) / 2) else found[:0]

@@ -27,7 +27,7 @@ def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor 
     hot, fill = spikes(ordered[0])
     ground, grain = smooth_background(ordered[0].flatten().scatter(0, hot, fill).view_as(missing))
     full = (ordered[-1] - ordered[0] <= grain) & (frames[0] == top)
-    frames, ordered = ([(image - ground).nan_to_num() for image in images] for images in (frames, ordered))
+    frames, ordered = ([(image - ground).nan_to_num_() for image in images] for images in (frames, ordered))
     changes = tile_means((frames[0] - frames[-1]).abs(), 8)
     noise = min(math.sqrt(math.pi) / 2 * float(changes.flatten().quantile(0.3)), 2 * grain)
     moving = despiked(frames[0] - ordered[0])[0]
@@ -39,8 +39,11 @@ def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor 
     least = max(noise, _NEGLIGIBLE * scale)
 
     darker = ordered[: len(ordered) * 2 // 3 + 1]
-    agreeing = [value <= ordered[0] + 4 * noise for value in darker]
-    floor = sum((value * agrees for value, agrees in zip(darker, agreeing, strict=True)), 0 * ground) / sum(agreeing)
+    bar, total, count, agrees = ordered[0] + 4 * noise, 0 * ground, torch.zeros_like(ground), torch.empty_like(ground)
+    for value in darker:
+        count += torch.le(value, bar, out=agrees)  # as numbers, which is several times quicker than a mask
+        total.addcmul_(value, agrees)
+    floor = total / count
     level = (floor - ordered[0])[::4, ::4].median()
     floor, ground = floor - level, ground + level
     body = floor.flatten().scatter(0, hot, fill - ground.flatten()[hot] + level).view_as(floor)

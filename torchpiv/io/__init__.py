@@ -12,6 +12,7 @@ from torchpiv.io.results.fluid_files import read_fluid, write_fluid
 from torchpiv.io.results.particle_files import read_pairs, write_pairs, write_particles
 from torchpiv.io.results.particle_tables import read_particles
 from torchpiv.io.results.track_files import read_tracks, write_tracks
+from torchpiv.io.stl import read_stl
 
 __all__ = [
     "Experiment",
@@ -24,6 +25,7 @@ __all__ = [
     "read_image",
     "read_pairs",
     "read_particles",
+    "read_stl",
     "read_targets",
     "read_tracks",
     "write_camera",

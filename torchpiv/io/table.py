@@ -78,7 +78,7 @@ class Table(NamedTuple):
         except ValueError:
             values = np.array([number(cell) for cell in cells], dtype=float)
         faulty = ~np.isfinite(values).reshape(len(self.rows), len(columns))
-        for row in np.flatnonzero(faulty.all(1)) if gaps else ():
+        for row in np.flatnonzero(faulty.all(1)).tolist() if gaps else ():
             own = map(number, cells[row * len(columns) : (row + 1) * len(columns)])
             faulty[row] = not all(value is not None and math.isnan(value) for value in own)
         for bad in np.flatnonzero(faulty)[:1]:

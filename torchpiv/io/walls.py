@@ -44,7 +44,8 @@ def parse_plane(text: object) -> Plane:
             f'{text!r} is not a plane; write "z=0.5", or a point and a normal as "X,Y,Z:NX,NY,NZ", with decimal '
             "points and without a unit"
         )
-    return Plane(*torch.tensor([point, normal], dtype=torch.float64, device="cpu"), name)
+    vectors = torch.tensor([point, normal], dtype=torch.float64, device="cpu")
+    return Plane(vectors[0], vectors[1], name)
 
 
 @dataclass(frozen=True)

@@ -75,10 +75,10 @@ def grow_tree(triangles: Array, labels: Array, tolerance: float) -> Tree:
     levels = max(math.ceil(math.log2(count / _LEAF)), 0)
     order, centres = np.arange(math.ceil(count / 2**levels) << levels), triangles.mean(1)
     for level in range(levels):
-        order = order.reshape(1 << level, -1)
-        places = centres[order % count]
+        nodes = order.reshape(1 << level, -1)
+        places = centres[nodes % count]
         keys = np.take_along_axis(places, np.ptp(places, axis=1).argmax(1)[:, None, None], 2)[..., 0]
-        order = np.take_along_axis(order, keys.argpartition(order.shape[1] // 2), 1).ravel()
+        order = np.take_along_axis(nodes, keys.argpartition(nodes.shape[1] // 2), 1).ravel()
     triangles, labels = triangles[order % count], labels[order % count]
     corners = triangles.reshape(1 << levels, -1, 3)
     boxes = [np.stack([corners.min(1), corners.max(1)], 1)]

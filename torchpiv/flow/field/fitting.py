@@ -27,6 +27,7 @@ from torchpiv.optim import ConjugateGradient
 _CELLS_PER_LENGTH = (1.3, 2.4)  # the fewest and the most; finer splines follow a Gaussian better
 _CELLS_PER_SPACING = 2.0
 _TOLERANCE, _MAX_STEPS = 0.03, 150  # the tolerance is in standard deviations of a prediction
+_STUCK, _RETRIES, _LOOSER = 3 * _TOLERANCE, 2, 20
 _SPLINE_ERROR = 2e-3  # of a layer's variance
 _LEAST_NOISE = 1e-4  # of the displacements' variance; fitting closer takes hundreds of steps
 _THINNING, _FEW = 8, 40
@@ -120,6 +121,11 @@ def fit_displacements(
             callback(Event("field", steps, None, {"residual": optimizer.progress}))
             if optimizer.progress < tolerance:
                 break
+        if not potentials and optimizer.progress > _STUCK and steps <= _RETRIES * _MAX_STEPS:
+            # A smooth flow with little noise: an unfinished close fit is far worse than a finished looser one.
+            prior = prior.noisier(_LOOSER * max(prior.noise))
+            energy.noise = positions.new_tensor(prior.noise)
+            continue
         if optimizer.progress > 10 * _TOLERANCE:
             doubt(f"the field's fit stopped {optimizer.progress:.1f} standard deviations short of the pairs")
         found = energy.potentials(forces.detach())

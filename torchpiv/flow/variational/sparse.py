@@ -125,7 +125,7 @@ def descriptor_flow(
         weight = full_weight
         if tolerance and costs:
             least.append(torch.stack(costs).min())
-        if len(least) > 1:  # a cost that no longer falls comes from ghosts and missing partners, not from motion
+        if tolerance and len(least) > 1:  # a cost that no longer falls comes from ghosts and lost partners
             weight = weight * (tolerance / least[-1]).clamp_max(1).where(least[-1] > _STALLED * least[-2], 1)
 
         def linearize(v: Tensor, done: float) -> tuple[Cost, Tensor]:

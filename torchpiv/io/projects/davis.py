@@ -28,12 +28,12 @@ _EVEN = 0.01  # by which the first step between time stamps may differ from thei
 
 class _Recording(NamedTuple):
     """Each camera's `pages` in a buffer, by its number; whether the set `named` them; and the attributes of the first
-    camera's frames in the first buffer, the second and the last of all `count`."""
+    camera's frames in the first buffer, the second and the last of all `length`."""
 
     pages: dict[int, list[int]]
     named: bool
     stamps: list[list[dict[str, Any]]]
-    count: int
+    length: int
 
 
 def _calibration_files(folder: Path) -> list[Path]:
@@ -106,7 +106,7 @@ def _period(recording: _Recording) -> float:
     """Seconds between the buffers, or 0 if their time stamps are not even."""
     stamps = [_STAMP.fullmatch(str(frames[0]["AcqTimeSeries"]).strip()) for frames in recording.stamps]
     first, second, last = (float(found[1]) * (seconds(found[2]) or 0) if found else 0 for found in stamps)
-    mean = (last - first) / max(recording.count - 1, 1)
+    mean = (last - first) / max(recording.length - 1, 1)
     return mean if abs(second - first - mean) <= _EVEN * mean + _MICROSECOND else 0
 
 

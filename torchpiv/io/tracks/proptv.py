@@ -22,8 +22,8 @@ def _load(path: Path, start: int, first: int) -> Rows:
     parts = []
     with h5py.File(path, "r") as file:
         for name in list(islice(file, start, start + _PIECE_TRACKS)):
-            shape = getattr(track := file[name], "shape", None) or ()
-            if not name.startswith("track_") or len(shape) != 2 or shape[1] < _LEAST_COLUMNS:
+            shape: tuple[int, ...] = getattr(track := file[name], "shape", None) or ()
+            if not name.startswith("track_") or len(shape) != 2 or shape[-1] < _LEAST_COLUMNS:
                 raise InputError(
                     f"{path}: is an HDF5 file, but {name!r} in it is no track of proPTV; save the tracks as a table "
                     "with the columns track,frame,x,y,z"

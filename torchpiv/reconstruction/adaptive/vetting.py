@@ -38,7 +38,10 @@ def patches(cloud: Cloud, energy: ImageEnergy) -> Tensor:
     if len(real) < _FEWEST:
         return torch.zeros_like(cloud.decoy)
     dim = cloud.intensities < _PATCH * real.kthvalue(len(real) // _DIMMEST).values
-    return dim & (energy.sample(energy.spots(cloud).pixels).nan_to_num().mean(0) >= _BENEATH * cloud.intensities)
+    if not len(some := cloud[dim]):
+        return dim
+    beneath = energy.sample(energy.spots(some).pixels).nan_to_num().mean(0) >= _BENEATH * some.intensities
+    return dim.masked_scatter(dim, beneath)
 
 
 def poorly_placed(cloud: Cloud, rig: Rig, width: float) -> Tensor:

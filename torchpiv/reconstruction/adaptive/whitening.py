@@ -1,5 +1,7 @@
 """The residuals as noise: the filter that whitens them, and how murky they are from place to place."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -32,10 +34,13 @@ class Whitening:
         # Whitening raises the variance of such residuals, and what correlation it leaves misleads a blob as much.
         whitened = (1 + 2 * self.sharpen * (1 - rho)) ** 2
         whitened *= 1 + (1 - trust) * min(2 * rho / (1 - rho), _CORRELATED)
-        side = round(_TILE * max(width, 1))
-        self._murk = whitened * torch.stack([tile_means(image.square(), side) for image in residuals])
-        self._shape, self._least = residuals.shape, exposure.noise[:, None] ** 2 + _LEAST_MURK
+        self._residuals, self._whitened, self._side = residuals, whitened, round(_TILE * max(width, 1))
+        self._least = exposure.noise[:, None] ** 2 + _LEAST_MURK
+
+    @cached_property
+    def _murk(self) -> Tensor:
+        return self._whitened * torch.stack([tile_means(image.square(), self._side) for image in self._residuals])
 
     def murk(self, pixels: Tensor) -> Tensor:
         """The variance (K, N) of the whitened residuals around `pixels` (K, N, 2)."""
-        return look_up(self._murk, self._shape, pixels).maximum(self._least)
+        return look_up(self._murk, self._residuals.shape, pixels).maximum(self._least)
