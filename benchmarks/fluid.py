@@ -88,8 +88,12 @@ def convection(args: argparse.Namespace) -> None:
     numbers = torch.cartesian_prod(torch.arange(frames), torch.arange(count)).flip(1)
     force = torch.nn.functional.pad(data["temperature"].view(-1, 1), (2, 0))
     OUT.mkdir(parents=True, exist_ok=True)
-    table, out = OUT / "convection.csv", OUT / f"convection{'-walls' * args.walls}"
+    table, out = OUT / "convection.csv", OUT / f"convection{'-walls' * args.walls}{'-corner' * args.corner}"
     rows = torch.cat([numbers, data["position"].view(-1, 3), force], 1)
+    if args.corner:
+        corner = Volume([0.62, 0, 0.55], [1, 0.33, 1])
+        rows, inside = rows[corner.contains(rows[:, 2:5])], corner.contains(probes)
+        probes, true, data["probe_pressure"] = probes[inside], true[inside], data["probe_pressure"][inside]
     np.savetxt(table, rows, "%.8g", ",", header="track,frame,x,y,z,fx,fy,fz", comments="")
     options = ["--dt", float(data["dt"]), "--viscosity", float(data["viscosity"]), "--out", out, "--overwrite"]
     options += [f"--wall={axis}={side}" for axis in "xyz" for side in (0, 1) if args.walls]
@@ -125,6 +129,7 @@ if __name__ == "__main__":
     parser.add_argument("--ppp", type=float, nargs="*", default=(0.1, 0.05, 0.02))
     parser.add_argument("--methods", nargs="*", default=("fit", "snapshot", "linear"))
     parser.add_argument("--walls", action="store_true", help="give convection its six walls")
+    parser.add_argument("--corner", action="store_true", help="only the corner with the most probes")
     parser.add_argument("--tracers", type=int, nargs="*", default=(12000, 2000), help="around the sphere")
     arguments = parser.parse_args()
     if arguments.part != "sphere":

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torchpiv.flow.field.prior import Prior
@@ -47,6 +46,8 @@ def mode_variances(prior: Prior, box: FourierBox, tail: float = TAIL) -> Tensor:
 
 def layered(variances: Tensor, box: FourierBox, like: Prior) -> Prior:
     """A prior of the same kind as `like` whose spectrum is near the modes' `variances` (M,), in ratio."""
+    from scipy.optimize import nnls  # slow to import
+
     waves, count = box.wavenumbers.double(), max(math.ceil(math.log2(max(box.shape) / (3 * _FINEST))), 1)
     lengths = _FINEST * 2 ** torch.arange(count, device=box.device)[:, None]
     power = (2 * math.pi) ** 1.5 * lengths**5 * waves**2 * torch.exp(-0.5 * (lengths * waves) ** 2)

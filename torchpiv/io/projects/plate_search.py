@@ -14,7 +14,6 @@ from torchpiv.io.paths import natural_key
 from torchpiv.io.projects.naming import MAX_CAMERAS, SIDES, template
 from torchpiv.io.tables import read_table
 from torchpiv.io.units import factor
-from torchpiv.plates import shows_plate
 
 _MOST_PICTURES = 100 * MAX_CAMERAS  # a family with more is a recording, whatever is behind its particles
 _MOST_UNSEEN = 15 * MAX_CAMERAS  # likewise, if only its names speak for a plate
@@ -68,6 +67,8 @@ def _grouped(files: Iterable[Path], key: Callable[[Path], str]) -> dict[str, lis
 
 def _votes(folder: Path, files: list[Path]) -> list[bool]:
     """Whether the first, the middle and the last of `files` show a plate. Films and damaged files have no say."""
+    from torchpiv.plates import shows_plate  # its imports would slow every start
+
     votes = []
     for file in dict.fromkeys(files[k] for k in (0, len(files) // 2, -1)):
         with suppress(InputError):
