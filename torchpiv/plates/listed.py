@@ -85,10 +85,12 @@ def _starts(
 
 
 def _matched(starts: Iterator[_Start], told: np.ndarray) -> tuple[Matcher, Attempt] | None:
-    """The best match. The axes `told` (2,) were given."""
+    """The best match. The axes `told` (2,) were given; the others are let turn only if an upright view fails."""
     best, most = None, 0.0
-    for matcher, mark, spot, given in islice(starts, _SEARCHES):
-        attempt = _climbed(matcher, matcher.search(mark, spot, told if given else np.ones(2, dtype=bool)), mark)
+    upright = np.ones(2, dtype=bool)
+    tries = ((own, axes) for own in starts for axes in (upright, told)[: 1 + (own.given and not told.all())])
+    for (matcher, mark, spot, given), axes in islice(tries, _SEARCHES):
+        attempt = _climbed(matcher, matcher.search(mark, spot, axes), mark)
         share = attempt.agreement / max(matcher.in_view(attempt).sum() if given else len(matcher.marks), FEWEST_LISTED)
         sound = attempt.hits >= FEWEST_LISTED and attempt.squareness >= _SQUARE
         if not sound or share < (_SOME if given else _ENOUGH) or matcher.explained(attempt) < _ENOUGH:
