@@ -133,7 +133,7 @@ def _question(
             raise InputError(f"{cause}; add origin, a pixel near the mark at {mark}")
         if not pictures.trusted:
             doubt(f"{cause}; check that origin is at the mark {mark}, and then add trusted = true")
-    elif attempt.hits < _SAFE * len(matcher.marks) and not pictures.trusted:
+    if attempt.hits < _SAFE * len(matcher.marks) and not pictures.trusted:
         doubt(
             f"{name}: only {attempt.hits} of the {len(matcher.marks)} listed marks are found, and a few rows fit a "
             "camera under other numbers too; check them on the page, and then add trusted = true"
