@@ -68,7 +68,8 @@ def test_layers_import_one_way(edges):
 
 
 def test_flow_knows_nothing_of_images(edges):
-    assert {b[0] for a, b in edges if a[0] == "flow"} <= {"errors", "core", "kernels", "neighbors", "optim", "flow"}
+    beneath = {"errors", "core", "kernels", "neighbors", "optim", "walls", "flow"}
+    assert {b[0] for a, b in edges if a[0] == "flow"} <= beneath
 
 
 def test_rooms_keep_apart(modules, edges):

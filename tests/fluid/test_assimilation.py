@@ -25,6 +25,7 @@ def error(field, t=0.02):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the pressure is doubtful")
 def test_equations_that_do_not_hold_leave_the_velocity_as_good_as_a_snapshots(tracks):
     """A force that the tracers do not feel, and which the sweeps and the descent take at its word."""
     force = 100 * (6 * tracks.positions.roll(1, 1)).sin()
@@ -63,6 +64,13 @@ def test_it_runs_on_the_tracks_device_and_supports_only_where_they_are(tracks, d
     assert field.pressure.device.type == device
     assert (field.velocity.cpu() - VELOCITY(CUBE.nodes(field.pressure.shape), 0.02))[:6].norm(dim=-1).mean() < 0.05
     assert field.support[:5].double().mean() > 0.9 and not field.support[-1].any() and not empty.support.any()
+
+
+@pytest.mark.slow
+def test_accelerations_that_are_mostly_noise_draw_a_warning(tracks):
+    noisy = replace(tracks, accelerations=tracks.accelerations + 20 * torch.randn_like(tracks.positions))
+    with pytest.warns(QualityWarning, match="the pressure is doubtful"):
+        assimilate_tracks(noisy, 0.02, 0.01, CUBE, settings=replace(QUICK, dynamics=0))
 
 
 def test_tracks_that_cannot_give_a_flow_are_refused(tracks):

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchpiv.core import Callback, FluidField, Loads, Tracks, Volume
 from torchpiv.core.checks import checked
 from torchpiv.core.events import ignore
-from torchpiv.errors import InputError
+from torchpiv.errors import InputError, doubt
 from torchpiv.fluid.box import FourierBox
-from torchpiv.fluid.correction import Tracers
+from torchpiv.fluid.correction import STRESS, Tracers
 from torchpiv.fluid.energies import Synthesis
 from torchpiv.fluid.fitting import Fitter
 from torchpiv.fluid.observations import Observations
@@ -163,6 +163,11 @@ def assimilate_tracks(
         fitter.balance()
         fitter.descend(settings.dynamics, settings.iterations)
         fitter.balance()
+    if fitter.errors[STRESS] > (slope := tracers.pressure_slope(fitter.flow)):
+        doubt(
+            f"the pressure is doubtful: the fit misses the accelerations of held-out tracks by {fitter.errors[STRESS] / slope:.1f} "
+            "times its mean gradient; check the time step and the viscosity, or record longer tracks or more tracers"
+        )
     fitter.admit()
     figures = {"dynamics": fitter.dynamics}
     for name, (velocity, stress) in (("held_out", fitter.errors), ("snapshot", alone)):

@@ -53,6 +53,13 @@ class Tracers:
         """The `misses` (H, 3) of the tracers that are held out, in all frames."""
         return torch.cat([self.misses(flow, index, kind)[frame.held] for index, frame in enumerate(self.seen.frames)])
 
+    def pressure_slope(self, flow: Flow) -> float:
+        """The mean length of the pressure's gradient at a typical frame's tracers."""
+        index = self.seen.typical
+        alone = Flow(flow.modes[index][None].clone(), flow.means[index][None])
+        alone.modes[:, ROWS[VELOCITY]] = 0
+        return float(self.modelled(alone, 0, STRESS, self.seen.frames[index].positions).norm(dim=1).mean()) + 1e-30
+
     def learn(self, flow: Flow, kind: int) -> Prior:
         """The prior, in cells, of what the `flow` misses in a typical frame."""
         index = self.seen.typical
