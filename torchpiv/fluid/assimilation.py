@@ -163,10 +163,10 @@ def assimilate_tracks(
         fitter.balance()
         fitter.descend(settings.dynamics, settings.iterations)
         fitter.balance()
-    if fitter.errors[STRESS] > (slope := tracers.pressure_slope(fitter.flow)):
+    if (ratio := fitter.errors[STRESS] / tracers.pressure_slope(fitter.flow)) > 1:
         doubt(
-            f"the pressure is doubtful: the fit misses the accelerations of held-out tracks by {fitter.errors[STRESS] / slope:.1f} "
-            "times its mean gradient; check the time step and the viscosity, or record longer tracks or more tracers"
+            f"the pressure is doubtful: the fit misses the accelerations of held-out tracks by {ratio:.1f} times its "
+            "mean gradient; check the time step and the viscosity, or record longer tracks or more tracers"
         )
     fitter.admit()
     figures = {"dynamics": fitter.dynamics}
