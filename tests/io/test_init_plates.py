@@ -8,8 +8,6 @@ import pytest
 import tifffile
 from test_init import film, matrices
 
-from torchpiv.io.projects import plate_search
-
 ROWS, COLUMNS = np.mgrid[:126, :144]
 DOTS = (20 + 200 * np.exp(-((ROWS % 18 - 9) ** 2 + (COLUMNS % 18 - 9) ** 2) / 10)).astype("u1")
 
@@ -48,7 +46,7 @@ def init(cli, folder, *flags):
     ],
 )
 def test_pictures_are_sorted_by_camera_and_z(cli, tmp_path, monkeypatch, name, planes, z):
-    monkeypatch.setattr(plate_search, "shows_plate", lambda image: image.shape == DOTS.shape)  # names are tested here
+    monkeypatch.setattr("torchpiv.plates.shows_plate", lambda image: image.shape == DOTS.shape)  # names are tested here
     names = [[name.format(k, plane) for plane in planes] for k in (1, 2, 3)]
     pictures(tmp_path, [name for own in names for name in own])
     film(tmp_path, lambda k, i: f"run/cam{k + 1}/{i}.tif", range(3), range(2))
