@@ -133,14 +133,16 @@ def test_lambda_falls_among_ghosts_and_idle_warps_are_left_out():
     scene = make_scene((80, 80, 80), 0.025, cameras=2, seed=2)
 
     def solved(frames, **options):
-        events, settings = [], DescriptorSettings(voxel=1, weight=2, **options)
+        events, settings = [], DescriptorSettings(voxel=1, **{"weight": 2} | options)
         field = estimate_flow(*frames, 1, scene.volume, settings, callback=events.append).field
         return endpoint_error(field, scene), len(events)
 
     (error, warps), (full_error, all_warps) = solved(scene.particles), solved(scene.particles, every_warp=True)
     assert warps < 0.7 * all_warps and error < 1.05 * full_error
     ghostly = [degrade(frame, scene.volume, 1.2, 0.2, 0.15) for frame in scene.particles]
-    assert solved(ghostly)[0] < 0.7 * solved(ghostly, fixed_weight=True)[0]
+    error = solved(ghostly)[0]
+    assert error < 0.7 * solved(ghostly, fixed_weight=True)[0]
+    assert error < 1.3 * solved(ghostly, fixed_weight=True, weight=0.12)[0]  # about the best for these ghosts
 
 
 def test_unrelated_frames_warn():

@@ -24,7 +24,7 @@ from torchpiv.neighbors import nearest
 from torchpiv.neighbors.cells import typical_spacing
 
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
-_STALLED = 0.85  # the share of its cost that a level leaves once the motion has been found
+_STALLED = 0.9  # the share of the cost for each particle that a level leaves once the motion has been found
 _PROBE = 0.5  # voxels between the centre and each of the six points
 _SIX_POINT_WEIGHT = 0.25  # differences take in the descriptor's jumps, which make them far steeper
 
@@ -126,7 +126,9 @@ def descriptor_flow(
         if tolerance and costs:
             least.append(torch.stack(costs).min())
         if tolerance and len(least) > 1:  # a cost that no longer falls comes from ghosts and lost partners
-            weight = weight * (tolerance / least[-1]).clamp_max(1).where(least[-1] > _STALLED * least[-2], 1)
+            lows = torch.stack(least)
+            stalled = (lows[1:] > _STALLED * settings.ratio**3 * lows[:-1]).any()  # smaller descriptors hold less
+            weight = weight * (tolerance / least[-1]).clamp_max(1).where(stalled, 1)
 
         def linearize(v: Tensor, done: float) -> tuple[Cost, Tensor]:
             moves = interpolate(v.movedim(0, 3), box, a.positions) * level.cell.flatten()
