@@ -42,6 +42,19 @@ def test_the_local_energy_follows_the_exact_one(scene):
     )
 
 
+@pytest.mark.parametrize("count", [1, 7, 2500])
+def test_the_local_projections_kernel_is_its_twin(scene, count):
+    positions = scene.volume.min + scene.volume.size * torch.rand(count, 3, dtype=F64)
+    local = LocalEnergy(energy_of(scene), positions, torch.randn(3, 3, dtype=F64))
+    steps, weights = torch.randn(3, count, dtype=F64, requires_grad=True), torch.randn(4, 2, count, dtype=F64)
+    found = []
+    for backend in ("auto", "torch"):
+        with use_backend(backend):
+            pixels = local.projected(steps)
+        found.append((pixels, *torch.autograd.grad(pixels, steps, weights)))
+    torch.testing.assert_close(*found)
+
+
 @pytest.mark.parametrize("sharpen", [0.0, 1.5])
 def test_each_view_asks_for_the_step_that_mends_it(scene, sharpen):
     energy, true = energy_of(scene), scene.particles[0]

@@ -27,7 +27,7 @@ from torchpiv.kernels.simd import (
     zeros,
 )
 
-_BAND = 96  # rows
+_BAND = 160  # rows
 _FAINT = 1e-13  # profiles stop falling here, short of the slow denormal numbers
 # A group's vectors: along both axes the centres' fractions and the widths' reciprocals, the peak, both profiles.
 _CENTRE, _WIDTH, _PEAK, _PROFILES = (row * LANES for row in (0, 2, 4, 5))

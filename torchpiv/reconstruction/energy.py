@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
 from torchpiv.core import Particles
+from torchpiv.core.backend import fused
 from torchpiv.imaging.appearance import WIDTH_RANGE
 from torchpiv.imaging.blobs import MAX_SLANT, SKIRT
 from torchpiv.imaging.rendering import blob_reach, misfit, residuals
@@ -163,7 +164,8 @@ class LocalEnergy(nn.Module):
         self.scales: Tensor | float = 1.0
         kind = energy.images.dtype
         with torch.no_grad():
-            self.widths, gains = energy.blobs(positions)
+            widths, gains = energy.blobs(positions)
+            self.widths = widths.mT.contiguous().mT  # as the kernel reads them
             self.slants = getattr(energy.blobs, "slants", lambda _: None)(positions)
             self.gains, self.reach = gains.contiguous(), reach_of(self.widths, self.slants is not None)
             self.pixels, self.slopes = _linearized(energy.rig, positions, basis, kind)
@@ -187,11 +189,18 @@ class LocalEnergy(nn.Module):
         """World positions (N, 3) after `steps`."""
         return self.origins + (steps.detach() * self.scales).T.to(self.basis.dtype) @ self.basis.T
 
+    def projected(self, steps: Tensor) -> Tensor:
+        """The pixels (K, 2, N) after `steps`."""
+        if fused(self.pixels):
+            from torchpiv.kernels import projection as kernel
+
+            return kernel.projected(self.pixels, self.slopes, steps.to(self.pixels.dtype))
+        x, y, z = steps
+        return self.pixels.addcmul(self.slopes[0], x).addcmul_(self.slopes[1], y).addcmul_(self.slopes[2], z)
+
     def forward(self, steps: Tensor, intensities: Tensor, looks: Tensor | None = None) -> Tensor:
         """The energy after `steps` (3, N), with `intensities` (N,) or (K, N), and the `looks` of `Spots.varied`."""
-        x, y, z = steps
-        pixels = self.pixels.addcmul(self.slopes[0], x).addcmul_(self.slopes[1], y).addcmul_(self.slopes[2], z)
-        spots = Spots(pixels.mT, self.gains * intensities, self.widths, self.slants)
+        spots = Spots(self.projected(steps).mT, self.gains * intensities, self.widths, self.slants)
         if looks is None:
             return self.energy.misfit(spots, reach=self.reach)
         return self.energy.misfit(spots.varied(looks), reach=2 * reach_of(self.widths))
