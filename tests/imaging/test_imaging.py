@@ -27,8 +27,9 @@ def test_a_blob_is_the_papers_gaussian():
 )
 @pytest.mark.parametrize("sharpen", [0.0, 0.8])
 def test_the_fused_misfit_equals_its_definition(dtype, reach, tolerance, sharpen):
-    inputs = [t.requires_grad_() for t in spots(400, 131, 45, dtype)]
-    images = torch.rand(2, 131, 45, dtype=dtype)
+    inputs = [t.requires_grad_() for t in spots(600, 195, 45, dtype)]  # more rows than a band
+    images = torch.rand(2, 195, 45, dtype=dtype)
+    pixels, _, widths = (t.detach() for t in inputs)
     images[1, 60:70, :9] = math.nan
 
     def results():
@@ -37,6 +38,7 @@ def test_the_fused_misfit_equals_its_definition(dtype, reach, tolerance, sharpen
             energy / 1000,
             residuals(*inputs, images, reach, sharpen),
             *torch.autograd.grad(-0.7 * energy, inputs),
+            *torch.autograd.grad(misfit(pixels, inputs[1], widths, images, reach, sharpen), inputs[1]),
         )
 
     torch.testing.assert_close(*twins(results), atol=tolerance, rtol=tolerance)

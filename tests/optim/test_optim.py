@@ -220,3 +220,19 @@ def test_fista_solves_a_lasso_faster_than_plain_steps(lipschitz):
     bound = 2 * float(expected @ expected) / 201**2  # Beck and Teboulle's
     assert 0 <= gap(lambda x: FISTA([x], prox, lipschitz)) < bound
     assert gap(lambda x: IPALM([{"params": [x], "prox": prox}], 0, test_every=999)) > bound
+
+
+def test_a_block_may_have_a_closure_of_its_own():
+    def solved(own):
+        x, y = (torch.ones(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
+
+        def energy(x, y):
+            return (x * y - 2).square().sum() + (x - 3).square().sum()
+
+        closures = (lambda: energy(x, y.detach()), lambda: energy(x.detach(), y)) if own else (None, None)
+        optimizer = IPALM([{"params": [t], "closure": closure} for t, closure in zip((x, y), closures, strict=True)])
+        optimizer.minimize(None if own else lambda: energy(x, y), steps=5)
+        assert "closure" not in optimizer.state_dict()["param_groups"][0]
+        return torch.cat([x, y]).detach()
+
+    assert torch.equal(solved(True), solved(False))

@@ -69,6 +69,8 @@ def _backward(ctx: Any, upstream: Tensor | None, _: None) -> tuple[Tensor | None
     (gradients,) = ctx.saved_tensors
     if upstream != 1:
         gradients = gradients * upstream
+    if gradients.shape[1] == 1:
+        return None, gradients[:, 0], *(None,) * 8
     by_width = gradients[:, 3:5].mT if ctx.needs_input_grad[2] else None
     by_slant = gradients[:, 5] if ctx.needs_input_grad[3] else None
     return gradients[:, :2].mT, gradients[:, 2], by_width, by_slant, *(None,) * 6
@@ -86,5 +88,5 @@ def misfit(
 ) -> Tensor:
     """See `imaging.rendering.misfit`."""
     wanted = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in spots)
-    derivatives = 6 if spots[3] is not None else 5 if spots[2].requires_grad else 3
+    derivatives = 6 if spots[3] is not None else 5 if spots[2].requires_grad else 3 if spots[0].requires_grad else 1
     return _misfit(*spots, images, clipped, *reach, sharpen, derivatives * wanted)[0]

@@ -152,6 +152,22 @@ def _differentiate(group: Array, corners: Array, taps: Taps, band: Array, blocks
 
 
 @inline
+def _by_peak(group: Array, corners: Array, taps: Taps, band: Array, blocks: Array) -> None:
+    """Leave in the first vector of `blocks` the derivatives in the peaks, which need no moments."""
+    side, stride, plain = len(taps), band.shape[1], zeros(band)
+    for left in range(0, side, LANES):
+        for slot in range(LANES):
+            column, corner = zeros(band), corners[slot] + left - stride
+            for row in range(side):
+                column += load(band, corner + row * stride) * group[np.uint64(_PROFILES + (side + row) * LANES + slot)]
+            store(blocks, slot * LANES, column)
+        transpose(blocks, 0, blocks, 0)
+        for i in range(min(LANES, side - left)):
+            plain += load(blocks, i * LANES) * load(group, _PROFILES + (left + i) * LANES)
+    store(blocks, 0, plain * -2)
+
+
+@inline
 def _counted(band: Array, at: int) -> Any:
     value = load(band, at)
     return where_less(value, np.inf, value, 0)
@@ -220,7 +236,12 @@ def _work_band(
                 source, target = band[row - origin - 1, padded:], residual[row]
                 for column in range(width):
                     target[column] = source[column]
-    for m in range(0, count if gradient.size else 0, LANES):
+    for m in range(0, count if len(gradient) == 1 else 0, LANES):
+        _by_peak(groups[m // LANES], corners[m:], taps, band, blocks)
+        for slot in range(min(LANES, count - m)):
+            if (side + 1) * stride <= corners[m + slot] < (side + 1 + _BAND) * stride:
+                gradient[0, chosen[m + slot]] = blocks[slot]
+    for m in range(0, count if len(gradient) > 1 else 0, LANES):
         _differentiate(groups[m // LANES], corners[m:], taps, band, blocks, len(gradient) > 3)
         for slot in range(min(LANES, count - m)):
             if (side + 1) * stride <= corners[m + slot] < (side + 1 + _BAND) * stride:
@@ -254,7 +275,7 @@ def _work(part: int, parts: int, spots: Any, images: Array, taps: Taps, sharpen:
 def run(
     pixels: Tensor, peaks: Tensor, widths: Tensor, images: Tensor, reach: int, sharpen: float, *out: Tensor
 ) -> float:
-    """The energy. `out` are the gradients (K, 3 or 5, N) and the residuals, each filled unless it is empty."""
+    """The energy. `out` are the gradients (K, 1, 3 or 5, N) and the residuals, each filled unless it is empty."""
     energies = np.zeros((len(images), (images.shape[1] + 2 * reach) // _BAND + 1))
     spots = array(pixels.mT), array(peaks), array(widths.mT), _SET_LANES
     parts, groups, kind = threads(), peaks.shape[1] // LANES + 2, spots[0].dtype

@@ -12,7 +12,7 @@ from torch import Tensor
 Closure = Callable[[], Tensor]
 Prox = Callable[[Tensor, float], Tensor]
 """`prox(x, step)` is the minimiser over y of `step * f(y) + |y - x|^2 / 2`."""
-_CALLABLES = ("prox", "precondition")  # of a group
+_CALLABLES = ("prox", "precondition", "closure")  # of a group
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,8 @@ class IPALM(Solver):
 
     Args:
         params: Tensors, or groups. A group's "prox" is None, a `prox(x, step)`, or a list with one of
-            those for each of its tensors.
+            those for each of its tensors. Its "closure", if it has one, replaces the step's: the same H, which may
+            save work by being differentiable in this block alone.
         inertia: From 0 up to, but not including, 1.
         lipschitz: The first L. Each group keeps its current L and its count of "backtracks".
         test_every: Test the descent condition on every n-th step only. Each test costs one energy, and is
@@ -75,7 +76,7 @@ class IPALM(Solver):
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Update every block once. `closure` returns H; the result is its last computed value."""
         for group in self.param_groups:
-            energy = self._update(group, closure)
+            energy = self._update(group, group.get("closure") or closure)
         return energy
 
     def _tested(self, group: dict[str, Any]) -> bool:

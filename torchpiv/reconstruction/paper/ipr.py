@@ -1,7 +1,6 @@
 """Iterative particle reconstruction as Lasinger, Vogel, Pock and Schindler published it."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -94,11 +93,14 @@ class PublishedLoop(Loop):
         moves = particles.intensities.new_zeros(3, len(particles), requires_grad=True)
         intensities = particles.intensities.clone().requires_grad_()
         prior = NonNegativeL0(self.settings.sparsity)
-        groups: list[dict[str, Any]] = [{"params": [moves]}, {"params": [intensities], "prox": prior.prox}]
+        groups: list[dict[str, Any]] = [
+            {"params": [moves], "closure": lambda: local(moves, intensities.detach())},
+            {"params": [intensities], "closure": lambda: local(moves.detach(), intensities), "prox": prior.prox},
+        ]
         groups = [group | {"lipschitz": start} for group, start in zip(groups, self.lipschitz, strict=True)]
         optimizer, energies = IPALM(groups, test_every=self.settings.test_every), list[float]()
         for step in range(1, self.settings.steps + 1):
-            energy = optimizer.step(partial(local, moves, intensities))
+            energy = optimizer.step()
             if step % _LOOK and step < self.settings.steps:
                 continue
             energies.append(float(energy))
