@@ -16,6 +16,7 @@ from torchpiv.flow.variational.solvers import WarpSolver
 from torchpiv.neighbors.cells import typical_spacing
 
 _PAPER_DENSITY = 3e-4  # particles per voxel, for which the paper chose its radii
+_IDLE = 2  # levels in a row that find no motion, after which only the last one is taken
 _SETTLING = 8  # times the iterations in the very last warp, so that the constraint is met
 
 
@@ -55,7 +56,10 @@ def coarse_to_fine(
     """
     volume.grid_shape(settings.grid_step * voxel)  # refuses an oversized grid before any work
     steps, total = volume.size.new_zeros(3, 2, 2, 2, dtype=dtype), settings.levels * settings.warps
+    idle = 0
     for index in range(settings.levels):
+        if idle >= _IDLE and index < settings.levels - 1:
+            continue
         scale = voxel / settings.ratio ** (settings.levels - 1 - index)
         shape = volume.grid_shape(settings.grid_step * scale)
         cell = (volume.size / (volume.size.new_tensor(shape) - 1)).to(dtype)[:, None, None, None]
@@ -74,8 +78,11 @@ def coarse_to_fine(
             # A level whose first step overshoots has no motion left to find.
             optional = warp == 1 and index < settings.levels - 1 and not (settings.every_warp or recorded)
             if optional and last is not None and value > last:
+                idle += 1
                 break
             last = value
+        else:
+            idle = 0
         if done == total and solver.multiplier is not None:
             multiplier = solver.multiplier.clone()
         steps = solver.v

@@ -27,7 +27,7 @@ class VariationalSettings(FlowMethod):
         solver: "primal-dual", or "fista", which needs a smooth regularizer.
         regularizer: Replaces the quadratic one. It maps a displacement (3, nx, ny, nz), in grid cells, to
             an energy; for "primal-dual" it must be an `optim.Composite`.
-        every_warp: True takes all of a coarse level's warps, as the paper does, even if its first one raises the cost.
+        every_warp: True takes all coarse levels and their warps, as the paper does, even if they only raise the cost.
     """
 
     voxel: float | None = None

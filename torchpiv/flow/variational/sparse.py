@@ -119,6 +119,7 @@ def descriptor_flow(
     dtype = next(data.parameters(), first.positions if settings.differentiable else first.positions.float()).dtype
     box = Volume(-volume.size / 2, volume.size / 2)
     fixed, costs, least = settings.fixed_weight or settings.differentiable, list[Tensor](), list[Tensor]()
+    scales = list[float]()  # of the levels so far: a descriptor's cost goes with the particles that it holds
     tolerance = None if fixed else getattr(getattr(data, "similarity", None), "tolerance", None)
 
     def at_level(level: Level) -> Linearize:
@@ -126,9 +127,10 @@ def descriptor_flow(
         if tolerance and costs:
             least.append(torch.stack(costs).min())
         if tolerance and len(least) > 1:  # a cost that no longer falls comes from ghosts and lost partners
-            lows = torch.stack(least)
-            stalled = (lows[1:] > _STALLED * settings.ratio**3 * lows[:-1]).any()  # smaller descriptors hold less
+            lows = torch.stack([cost / scale**3 for cost, scale in zip(least, scales, strict=True)])
+            stalled = (lows[1:] > _STALLED * lows[:-1]).any()
             weight = weight * (tolerance / least[-1]).clamp_max(1).where(stalled, 1)
+        scales.append(level.scale)
 
         def linearize(v: Tensor, done: float) -> tuple[Cost, Tensor]:
             moves = interpolate(v.movedim(0, 3), box, a.positions) * level.cell.flatten()
