@@ -1,5 +1,6 @@
 """What the benchmarks share: yardstick cases, timed processes, and results that are kept between runs."""
 
+import compileall
 import json
 import os
 import shutil
@@ -57,7 +58,8 @@ def timed(*command: object, threads: int | None = None) -> tuple[dict[str, float
 
 
 def torchpiv(*args: object, threads: int | None = None) -> dict[str, float]:
-    """The figures of `timed` for one of the package's commands."""
+    """The figures of `timed` for one of the package's commands, from bytecode as after an install."""
+    compileall.compile_dir(ROOT / "torchpiv", quiet=2)
     return timed(sys.executable, "-P", "-m", "torchpiv", *args, "--quiet", threads=threads)[0]
 
 

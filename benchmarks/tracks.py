@@ -52,10 +52,16 @@ def films(args: argparse.Namespace) -> None:
 def speed(args: argparse.Namespace) -> None:
     """Whole processes side by side, and the cost of a full-size frame once tracks are running."""
     case = make_case("--size 512 512 352 --dns --frames 20 --ppp 0.05", args.seed or 6)
-    ours = sorted(torchpiv("track", case, "--out", OUT, "--overwrite")["seconds"] for _ in range(3))[1]
-    print(f"torchpiv {ours} s", yardstick("score_film.py", case, OUT).strip(), flush=True)
+
+    def thrice() -> list[float]:
+        return [torchpiv("track", case, "--out", OUT, "--overwrite")["seconds"] for _ in range(3)]
+
+    times = thrice()
+    print("torchpiv", times, yardstick("score_film.py", case, OUT).strip(), flush=True)
     if args.peer:
         theirs = timed(args.peer, "-B", YARDSTICK / "openlpt_stb.py", case, OUT / "peer")[0]["seconds"]
+        ours = np.median(times := times + thrice())  # before and after, as a shared machine's speed drifts
+        print(f"torchpiv {times}, median {ours:.1f} s")
         table = np.loadtxt(OUT / "peer" / "tracks.csv", delimiter=",", skiprows=1)
         for frame in range(20):  # in the scorer's layout; it has no velocities
             rows = np.pad(table[table[:, 1] == frame][:, [0, 2, 3, 4]], ((0, 0), (0, 6)))

@@ -69,15 +69,45 @@ def _assemble(points: Array, model: tuple[float, Array, Array, float], matrix: A
 
 
 @inline
+def _reduced(matrix: Array, r: int, c: int) -> tuple[Any, Any, Any]:
+    """Three entries of row `r` from column `c` on, less what the columns before them account for."""
+    width = matrix.shape[1] * LANES
+    row, top = r * width, c * width
+    x, y, z = load(matrix, row + c * LANES), load(matrix, row + (c + 1) * LANES), load(matrix, row + (c + 2) * LANES)
+    for j in range(0, c * LANES, LANES):
+        own = load(matrix, row + j)
+        x -= own * load(matrix, top + j)
+        y -= own * load(matrix, top + width + j)
+        z -= own * load(matrix, top + 2 * width + j)
+    return x, y, z
+
+
+@inline
+def _put(matrix: Array, r: int, c: int, x: Any, y: Any, z: Any) -> None:
+    at = (r * matrix.shape[1] + c) * LANES
+    store(matrix, at, x)
+    store(matrix, at + LANES, y)
+    store(matrix, at + 2 * LANES, z)
+
+
+@inline
 def _factor(matrix: Array, size: int) -> None:
-    """Eliminate the first `size` columns. The diagonal keeps its reciprocals."""
-    width = matrix.shape[1]
-    for c in range(size):
-        pivot = 1 / sqrt(load(matrix, (c * width + c) * LANES) - _dot(matrix, c, c, c))
-        store(matrix, (c * width + c) * LANES, pivot)
-        for r in range(c + 1, size + 4):
-            at = (r * width + c) * LANES
-            store(matrix, at, (load(matrix, at) - _dot(matrix, r, c, c)) * pivot)
+    """Eliminate the first `size` columns, three for each reading of a row. The diagonal keeps its reciprocals."""
+    for c in range(0, size, 3):
+        first, second, third = _reduced(matrix, c, c), _reduced(matrix, c + 1, c), _reduced(matrix, c + 2, c)
+        xx = 1 / sqrt(first[0])
+        yx, zx = second[0] * xx, third[0] * xx
+        yy = 1 / sqrt(second[1] - yx * yx)
+        zy = (third[1] - zx * yx) * yy
+        zz = 1 / sqrt(third[2] - zx * zx - zy * zy)
+        _put(matrix, c, c, xx, yx, zx)
+        _put(matrix, c + 1, c, yx, yy, zy)
+        _put(matrix, c + 2, c, zx, zy, zz)
+        for r in range(c + 3, size + 4):
+            x, y, z = _reduced(matrix, r, c)
+            x *= xx
+            y = (y - x * yx) * yy
+            _put(matrix, r, c, x, y, (z - x * zx - y * zy) * zz)
 
 
 @inline

@@ -64,9 +64,9 @@ def typical_spacing(points: Tensor) -> float:
     if len(points) < 2:
         return 0.0
     some = points.detach()[:: max(1, len(points) // 4096)]
-    low, high = some.new_tensor(np.quantile(some.cpu().numpy(), [0.05, 0.95], axis=0))  # a fifth of torch's time
-    extent = (high - low) / 0.9
-    extent = extent.clamp_min(float(extent.max()) / len(points) ** 0.5)  # a sheet is one particle thick
+    ordered, ranks = np.sort(some.T.cpu().numpy()), np.linspace(0, 1, len(some))  # far quicker than a `quantile`
+    extent = np.array([np.ptp(np.interp([0.05, 0.95], ranks, axis)) for axis in ordered]) / 0.9
+    extent = extent.clip(extent.max() / len(points) ** 0.5)  # a sheet is one particle thick
     return float((extent.prod() / len(points)) ** (1 / 3))
 
 
