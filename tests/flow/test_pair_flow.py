@@ -165,3 +165,13 @@ def test_unrelated_frames_give_a_warning_and_no_support(count):
     with pytest.warns(QualityWarning, match="unrelated"):
         field = estimate_flow(Particles(cloud(count)), Particles(cloud(count))).field
     assert not field.support.any() and field.std.min() > 0.1
+
+
+def test_the_stated_deviations_hold_for_a_smooth_flow_with_exact_pairs():
+    def beltrami(points):
+        return 0.01 * ((3 * points).roll(1, 1).sin() + (3 * points).roll(2, 1).cos())
+
+    middles, cube = torch.rand(300, 3, dtype=torch.float64), Volume([0, 0, 0], [1, 1, 1])
+    field = estimate_flow(*(Particles(middles + lead * beltrami(middles)) for lead in (-0.5, 0.5)), 1, cube).field
+    errors = field.velocity.view(-1, 3) - beltrami(cube.nodes(field.shape).view(-1, 3))
+    assert 0.85 < (errors.abs() < 2 * field.std.view(-1, 3)).double().mean() < 0.999

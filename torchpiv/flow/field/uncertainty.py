@@ -44,3 +44,11 @@ def cross_validate(prior: Prior, pairs: Pairs, factors: Tensor | None = None) ->
     wide, local = (found.covariance.diagonal(dim1=1, dim2=2).sum(1) for found in (many, few))
     errors = (many.mean - values[held]).norm(dim=1) * (1 if factors is None else factors[held])
     return float(errors.mean()), float((wide / local).median().clamp(0.25, 1).sqrt())
+
+
+def shortfall(prior: Prior, misses: Tensor) -> Tensor:
+    """The error (3,) of a fit that `misses` (M, 3) its own pairs by more than their noise explains.
+
+    Where a flow is smooth and its pairs nearly exact, the solver's tolerance and not the prior limits the field.
+    """
+    return (misses.square().mean(0) - misses.new_tensor(prior.noise)).clamp_min(0).sqrt()

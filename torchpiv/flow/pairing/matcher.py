@@ -11,10 +11,10 @@ from torchpiv.core.events import Callback
 from torchpiv.errors import InputError, doubt, require_positive
 from torchpiv.flow.estimate import FlowEstimate
 from torchpiv.flow.field.fitting import fit_displacements
-from torchpiv.flow.field.likelihood import PriorSearch, mahalanobis
+from torchpiv.flow.field.likelihood import PriorSearch, mahalanobis, subsample
 from torchpiv.flow.field.no_slip import wall_layers
 from torchpiv.flow.field.prior import Prior
-from torchpiv.flow.field.uncertainty import cross_validate, uncertainty
+from torchpiv.flow.field.uncertainty import cross_validate, shortfall, uncertainty
 from torchpiv.flow.method import FlowMethod, FlowProblem
 from torchpiv.flow.pairing.matching import grow_pairs, predict
 from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
@@ -23,6 +23,7 @@ from torchpiv.walls import Walls
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly
 _OUTLIER = 7.0**2  # a pair this far from its prediction has a misplaced particle, and would bend a Gaussian fit
+_CHECKED = 2000  # pairs at which the fit is compared with its data
 _FEWEST = 4  # pairs that say anything about a field
 _MIN_NODES = 40  # along the longest edge
 
@@ -150,13 +151,17 @@ class Matcher:
             raise InputError("the walls leave almost no paired particles in the fluid; check their positions and unit")
         prior = self.search(sound.positions, sound.displacements, samples=2000, steps=20)
         nodes = volume.nodes(shape).view(-1, 3)
-        steps = fit_displacements(prior, sound.positions, sound.displacements, nodes, self.callback)
+        some = sound[subsample(len(sound), _CHECKED, nodes.device)]
+        steps, fitted = fit_displacements(
+            prior, sound.positions, sound.displacements, torch.cat([nodes, some.positions]), self.callback
+        ).split([len(nodes), len(some)])
         std, support = uncertainty(prior, sound, volume, shape, spacing)
         error, surer = cross_validate(prior, judged, factors)
+        std = std.mul_(surer).hypot_(shortfall(prior, some.displacements - fitted).float())
         if layers:
             factor = layers.factor(nodes)[:, None]
             steps, std = steps * factor, std * factor.view(*shape, 1).float()
-        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std * (surer / dt), support)
+        field = FlowField(steps.float().view(*shape, 3) / dt, volume, dt, 0.5, std / dt, support)
         estimated: dict[str, float | list[float]] = {
             "grid_spacing": step,
             "pair_spacing": spacing,
