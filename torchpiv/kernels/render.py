@@ -236,18 +236,17 @@ def _work_band(
                 source, target = band[row - origin - 1, padded:], residual[row]
                 for column in range(width):
                     target[column] = source[column]
-    for m in range(0, count if len(gradient) == 1 else 0, LANES):
-        _by_peak(groups[m // LANES], corners[m:], taps, band, blocks)
-        for slot in range(min(LANES, count - m)):
-            if (side + 1) * stride <= corners[m + slot] < (side + 1 + _BAND) * stride:
-                gradient[0, chosen[m + slot]] = blocks[slot]
-    for m in range(0, count if len(gradient) > 1 else 0, LANES):
-        _differentiate(groups[m // LANES], corners[m:], taps, band, blocks, len(gradient) > 3)
+    for m in range(0, count if gradient.size else 0, LANES):
+        if len(gradient) == 1:
+            _by_peak(groups[m // LANES], corners[m:], taps, band, blocks)
+        else:
+            _differentiate(groups[m // LANES], corners[m:], taps, band, blocks, len(gradient) > 3)
         for slot in range(min(LANES, count - m)):
             if (side + 1) * stride <= corners[m + slot] < (side + 1 + _BAND) * stride:
                 n = chosen[m + slot]
-                for i in range(3):
-                    gradient[i, n] = blocks[i * LANES + slot]
+                gradient[0, n] = blocks[slot]  # written out: a loop over the rows is slower
+                if len(gradient) > 1:
+                    gradient[1, n], gradient[2, n] = blocks[LANES + slot], blocks[2 * LANES + slot]
                 if len(gradient) > 3:
                     gradient[3, n], gradient[4, n] = blocks[3 * LANES + slot], blocks[4 * LANES + slot]
     return energy
