@@ -12,12 +12,14 @@ from torchpiv.cameras import Camera, MatrixCamera
 from torchpiv.core import Particles, Volume
 from torchpiv.errors import InputError, require_count, require_positive
 from torchpiv.imaging.rendering import blob_reach, render
+from torchpiv.synthetic.optics import Imager, Optics
 from torchpiv.synthetic.turbulence import Turbulence
 
 Velocity = Callable[[Tensor], Tensor]
 _ANGLES = ((-35, 18), (35, -18), (35, 18), (-35, -18), (0, 30), (0, -30), (-20, 0), (20, 0))  # degrees
 _DISTANCE = 12000.0  # voxels
 _FULL_SCALE = 2000.0  # counts
+_HIGHEST_COUNT = 65535
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,7 @@ def make_scene(
     noise: float = 0.0,
     seed: int = 0,
     magnification: float = 1.0,
+    optics: Optics | None = None,
 ) -> Scene:
     """Seed a volume, carry the particles along a flow, and film them with the paper's viewing angles.
 
@@ -110,35 +113,51 @@ def make_scene(
         noise: The sensor's standard deviation, as a share of the brightest particle.
         seed: Of the random numbers.
         magnification: Pixels for each voxel. More of them spread the same particles out, and `ppp` counts voxels.
+        optics: `Optics()` gives a laboratory's particle images; by default all are one round Gaussian. The particles
+            lie where they would without it. `blob_width`, `dimmest` and `noise` then refer to particles of the median
+            diameter in focus, and a true intensity includes the squared diameter but nothing that changes with time.
     """
     require_positive(ppp=ppp, blob_width=blob_width, magnification=magnification)
     require_count(frames=frames)
     if not 2 <= cameras <= len(_ANGLES):
         raise InputError(f"cameras must be from 2 to {len(_ANGLES)}, not {cameras}")
+    if not isinstance(optics, Optics | None):
+        raise InputError(f"optics must be an `Optics` or None, not {optics!r}")
     with torch.device("cpu"):
         generator = torch.Generator().manual_seed(seed)
         velocity = velocity or Turbulence(seed=seed)
         volume = Volume([-edge / 2 for edge in size], [edge / 2 for edge in size], "voxel")
-        rig: list[Camera] = [_camera(yaw, pitch, volume, magnification) for yaw, pitch in _ANGLES[:cameras]]
+        rig = [_camera(yaw, pitch, volume, magnification) for yaw, pitch in _ANGLES[:cameras]]
         travel = 1.3 * (frames - 1) * float(velocity(volume.nodes((9, 9, 9)).view(-1, 3)).abs().max())
         seeded = volume.size + 2 * travel  # so that particles also flow in
         count = round(ppp / size[2] * float(seeded.prod()))
         points = (torch.rand(count, 3, generator=generator, dtype=torch.float64) - 0.5) * seeded
         peaks = _FULL_SCALE * (dimmest + (1 - dimmest) * torch.rand(count, generator=generator))
+        imager = Imager(optics, rig, volume, blob_width, count, generator) if optics else None
+        if imager:
+            peaks *= imager.diameters.square().float()
+        highest = min(optics.saturation, _HIGHEST_COUNT) if optics and optics.saturation else _HIGHEST_COUNT
         images, truth = [], []
         for frame in range(frames):
             points = advect(velocity, points, 1.0) if frame else points
-            lit = Particles(points, peaks)[volume.contains(points)]
+            inside = volume.contains(points)
+            lit = Particles(points, peaks)[inside]
+            if imager:
+                imager.advance()
+                velocities = velocity(lit.positions)
             views = []
-            for camera in rig:
+            for view, camera in enumerate(rig):
                 assert camera.shape is not None
-                spots = camera(lit.positions).float()[None], lit.intensities[None], torch.tensor([blob_width])
-                image = render(*spots, camera.shape, blob_reach(blob_width) + 1)[0]
+                if imager:
+                    image = imager.image(view, inside, lit.positions, velocities, lit.intensities)
+                else:
+                    spots = camera(lit.positions).float()[None], lit.intensities[None], torch.tensor([blob_width])
+                    image = render(*spots, camera.shape, blob_reach(blob_width) + 1)[0]
                 image += _FULL_SCALE * noise * (5 + torch.randn(camera.shape, generator=generator))
-                views.append(image.round().clamp(0, 65535))
+                views.append(image.round().clamp(0, math.floor(highest)))
             images.append(views)
             truth.append(lit)
-    return Scene(volume, rig, images, truth, velocity)
+    return Scene(volume, list(rig), images, truth, velocity)
 
 
 def degrade(
