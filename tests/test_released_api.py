@@ -1,6 +1,7 @@
 """A program written for a release runs on every later one.
 
 `python tests/test_released_api.py > tests/data/api/VERSION.json` records a release.
+0.1.0.json is of commit 5ee3e36, and 0.4.0.json of commit 5d6b8fc.
 """
 
 import argparse
@@ -110,6 +111,10 @@ def test_a_changed_signature_is_noticed():
         lambda a, b=1, *, c: None,
     )
     assert not any(accepts(parameters(function), old) for function in broken)
+
+
+def test_every_release_has_its_record():
+    assert {path.stem for path in RELEASES} >= {"0.1.0", "0.2.0", "0.3.0", "0.4.0"}
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
