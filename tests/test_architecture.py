@@ -1,6 +1,8 @@
-"""Who may import whom."""
+"""Who may import whom, and what names may refer to."""
 
 import ast
+import pkgutil
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -96,3 +98,22 @@ def test_the_pipeline_names_no_method_but_the_defaults(modules):
     assert {own for own in users if own[0] in ("tracking", "io", "report", "pipeline", "cli")} == {
         ("pipeline", "settings")
     }
+
+
+def resolves(name):
+    try:
+        pkgutil.resolve_name(f"torchpiv.{name}")
+    except (ImportError, AttributeError):
+        return False
+    return True
+
+
+def test_the_package_paths_that_kernels_name_exist():
+    named = {
+        name
+        for path in (ROOT / "kernels").glob("*.py")
+        for name in re.findall(r"`(?:torchpiv\.)?(\w+(?:\.\w+)+)`", path.read_text(encoding="utf-8"))
+        if name.partition(".")[0] in RANKS
+    }
+    assert len(named) > 10
+    assert [name for name in sorted(named) if not resolves(name)] == []

@@ -1,4 +1,4 @@
-"""The epipolar search: the twin of `reconstruction.epipolar.search`."""
+"""The epipolar search: the twin of `reconstruction.search.epipolar.search`."""
 
 from typing import Any
 
@@ -211,7 +211,7 @@ def search(
     least: int,
     pieces: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """See `reconstruction.epipolar.search`."""
+    """See `reconstruction.search.epipolar.search`."""
     columns, rows = limits.amax(0).long().tolist()
     table = np.zeros((len(peaks), max(map(len, peaks)) + 1, 2))
     for row, view in zip(table, peaks, strict=True):

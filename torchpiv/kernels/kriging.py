@@ -1,4 +1,4 @@
-"""Small kriging systems, one in each vector lane: the twin of `flow.kriging.krige`.
+"""Small kriging systems, one in each vector lane: the twin of `flow.field.kriging.krige`.
 
 The Cholesky factor of the neighbours' covariance is continued through three rows for the query and one
 for the data, which yields the prediction and its covariance without a back-substitution.
@@ -178,7 +178,7 @@ def krige(
     values: Tensor,
     weights: bool,
 ) -> tuple[Tensor, ...]:
-    """Means, covariances, chi-squared and weights; see `flow.kriging.krige`."""
+    """Means, covariances, chi-squared and weights; see `flow.field.kriging.krige`."""
     count, k = neighbours.shape
     scratch = tuple(aligned((threads(), *shape, LANES), np.float64) for shape in ((k + 1, 4), (3 * k + 4, 3 * k + 3)))
     for table in scratch:

@@ -1,4 +1,4 @@
-"""One camera's MART step: the twin of `reconstruction.mart.update_`. A vector holds 8 voxels along z."""
+"""One camera's MART step: the twin of `reconstruction.paper.mart.update_`. A vector holds 8 voxels along z."""
 
 from typing import Any
 
@@ -61,7 +61,7 @@ def _sweep(part: int, parts: int, voxels: Array, curves: Array, images: Array, d
 
 
 def update_(voxels: Tensor, curves: Tensor, image: Tensor, dark: float) -> None:
-    """See `reconstruction.mart.update_`."""
+    """See `reconstruction.paper.mart.update_`."""
     sums = image.new_zeros(threads(), *image.shape)
     scratch = array(voxels.new_zeros(threads(), 2, voxels.shape[2] + 4 * LANES))
     _sweep(array(voxels), array(curves), array(sums), -1.0, scratch)

@@ -1,4 +1,4 @@
-"""B-spline potentials to velocity and back: the twins of `flow.spline`. A vector holds two nodes."""
+"""B-spline potentials to velocity and back: the twins of `flow.field.spline`. A vector holds two nodes."""
 
 from typing import Any, Sequence  # noqa: UP035 (torch 2.6 knows no other spelling in a schema)
 
@@ -87,7 +87,7 @@ def _scatter(part: int, parts: int, vectors: Array, points: Array, grid: Array) 
 
 @operator("spline_evaluate")
 def evaluate(coefficients: Tensor, points: Tensor) -> Tensor:
-    """See `flow.spline.evaluate`."""
+    """See `flow.field.spline.evaluate`."""
     out = blank(points.shape, points)
     _evaluate(array(coefficients), array(points), array(out))
     return out
@@ -95,7 +95,7 @@ def evaluate(coefficients: Tensor, points: Tensor) -> Tensor:
 
 @operator("spline_scatter")
 def scatter(vectors: Tensor, points: Tensor, shape: Sequence[int]) -> Tensor:
-    """See `flow.spline.scatter`."""
+    """See `flow.field.spline.scatter`."""
     grid = np.zeros((*shape, 4), array(points).dtype)
     _scatter(array(vectors), array(points), grid)
     return torch.from_numpy(grid)

@@ -1,4 +1,4 @@
-"""The twin of `flow.preconditioner.Vecchia.__call__`."""
+"""The twin of `flow.field.preconditioner.Vecchia.__call__`."""
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ def _apply(part: int, parts: int, neighbours: Array, weights: Array, precision: 
 
 
 def apply(neighbours: Tensor, weights: Tensor, precision: Tensor, residual: Tensor) -> Tensor:
-    """See `flow.preconditioner.Vecchia.__call__`."""
+    """See `flow.field.preconditioner.Vecchia.__call__`."""
     sums = np.zeros((threads(), len(residual), 3))
     _apply(array(neighbours), array(weights), array(precision), array(residual), sums)
     return torch.from_numpy(sums).sum(0)

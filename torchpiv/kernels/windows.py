@@ -1,4 +1,4 @@
-"""The dense data term's sums: the twin of `flow.windows.cell_sums`."""
+"""The dense data term's sums: the twin of `flow.variational.windows.cell_sums`."""
 
 import numpy as np
 import torch
@@ -55,7 +55,7 @@ def _sums(
 
 
 def cell_sums(first: Tensor, index: Tensor, values: Tensor, steps: Tensor) -> Tensor:
-    """See `flow.windows.cell_sums`."""
+    """See `flow.variational.windows.cell_sums`."""
     out = np.zeros((*steps.shape[:3], 10), array(values).dtype)
     reach = float(steps[..., 0].abs().max()) + 1
     _sums(array(first[..., None]), array(index), array(values), array(steps), reach, out)
