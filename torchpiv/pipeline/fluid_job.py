@@ -9,19 +9,19 @@ from typing import Any
 from torchpiv.core import Callback, Event
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
-from torchpiv.errors import InputError, collecting, doubt, require_positive
+from torchpiv.errors import InputError, collecting, require_positive
 from torchpiv.fluid import FluidSettings
 from torchpiv.io.atomic import is_among
 from torchpiv.io.results.fluid_files import Scales
-from torchpiv.io.results.listing import outdated
 from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.campaign.extent import up_to
+from torchpiv.pipeline.campaign.fluid_summary import PREFIXES, FluidSummary
 from torchpiv.pipeline.campaign.fluid_tasks import FluidProblem, rows_in, scenes
 from torchpiv.pipeline.campaign.reels import SHORTEST
 from torchpiv.pipeline.campaign.runner import Options, Runner
 from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.campaign.track_sources import OwnTracks, TrackSource, naming, open_source
-from torchpiv.pipeline.campaign.windows import Windows, open_windows
+from torchpiv.pipeline.campaign.windows import Windows
 from torchpiv.walls import Walls
 
 _SAMPLE = 9  # frames whose tracks settle the settings
@@ -78,8 +78,9 @@ def assimilate(
     chosen, walls = _chosen(tracks, frames), walls or tracks.walls()
     job = {"inputs": tracks.inputs, "unit": tracks.unit, "dt": float(tracks.dt), "viscosity": float(viscosity)}
     job |= {"density": density and float(density), "walls": walls and walls.describe(), "settings": asdict(settings)}
-    with open_windows(folder, job, overwrite, tracks) as windows:
-        summary = windows.summary
+    summary = FluidSummary(job, tracks)
+    inputs = [file for file in tracks.files if file.name.startswith(PREFIXES)]
+    with Windows.open(folder, summary, overwrite, str(tracks.path), inputs) as windows:
         if missing := [frame for frame in chosen if not windows.has(frame)]:
             with collecting(notes):
                 problem = _problem(
@@ -92,11 +93,7 @@ def assimilate(
             summary.warn(notes)
             with windows:
                 _solve(problem, chosen, windows, options)
-        values = windows.finish()
-        if note := outdated(values):
-            doubt(note)
-        summary.require_success(windows.folder.path)
-        return values
+        return windows.close()
 
 
 def _chosen(source: TrackSource, frames: slice) -> list[int]:

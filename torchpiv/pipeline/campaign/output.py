@@ -3,15 +3,16 @@
 import json
 import shutil
 import time
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Generic, Self, TypeVar
 
 from torchpiv.errors import collecting, doubt
 from torchpiv.io.atomic import HeldError, WriteError, writing
-from torchpiv.io.results.listing import listed
-from torchpiv.pipeline.campaign.folder import Folder
+from torchpiv.io.results.listing import listed, outdated
+from torchpiv.pipeline.campaign.folder import Folder, locked
 from torchpiv.pipeline.campaign.ledger import Ledger
 from torchpiv.pipeline.campaign.tasks import Outcome
 from torchpiv.report.page import Report
@@ -27,8 +28,32 @@ class Output(Generic[L]):
     """
 
     def __init__(self, folder: Folder, summary: L, report: Report, claimed: bool) -> None:
-        self.folder, self.summary, self.report = folder, summary, report
-        self._claimed, self._due, self._spent = claimed, 0.0, list[Path]()
+        self.folder = folder
+        self.summary = summary
+        self.report = report
+        self._claimed = claimed
+        self._due = 0.0
+        self._spent: list[Path] = []
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, summary: L, overwrite: bool, title: str, inputs: Sequence[Path]) -> Iterator[Self]:
+        """The output of a job in the folder `path`, locked against other runs.
+
+        Args:
+            path: Where.
+            summary: The job's. Results of the same job are resumed; others are never mixed in or silently replaced.
+            overwrite: Start afresh, whatever is there.
+            title: Names the inputs in the report, unless that is another job's.
+            inputs: Files that are neither deleted nor replaced, whatever their names.
+        """
+        with locked(path, inputs) as folder:
+            resumed = summary.resume(folder, overwrite)
+            report = Report("" if summary.shared else title)
+            if resumed or summary.shared:
+                report.restore(folder.read("report.html"))
+            folder.prepare()
+            yield cls(folder, summary, report, resumed)
 
     def __enter__(self) -> Self:
         return self
@@ -87,13 +112,17 @@ class Output(Generic[L]):
                 doubt(f"{error}, and run again to bring it up to date")
 
     def finish(self) -> dict[str, Any]:
-        """Tidy the folder, and return the summary."""
+        """Tidy the folder, and return the summary; or raise if a task failed."""
         self.flush()
         if self._claimed:
             self.folder.question_others(listed(self._saved))
         if self._claimed or not self.folder.earlier:  # otherwise the handovers are another job's
             self.folder.tidy()
-        return self._saved if self._claimed else self.summary.current()
+        values = self._saved if self._claimed else self.summary.current()
+        if note := outdated(values):
+            doubt(note)
+        self.summary.refuse_failures(self.folder.path)
+        return values
 
     def _claim(self) -> None:
         """Make the folder this job's. Old results go only now that there is something to replace them with."""

@@ -1,7 +1,7 @@
 """The results of images or of particle tables: what a folder has of them, and the tasks for the rest."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,8 @@ from torchpiv.errors import doubt
 from torchpiv.io import Experiment, write_camera
 from torchpiv.io.atomic import is_among
 from torchpiv.io.cameras.own_format import is_built_in
-from torchpiv.io.results.listing import outdated
 from torchpiv.io.results.wall_files import WALLS, write_walls
-from torchpiv.pipeline.campaign.folder import Folder, handover_name, locked
+from torchpiv.pipeline.campaign.folder import Folder, handover_name
 from torchpiv.pipeline.campaign.output import Output
 from torchpiv.pipeline.campaign.summary import Summary
 from torchpiv.pipeline.campaign.tasks import FrameTask
@@ -20,7 +19,6 @@ from torchpiv.pipeline.recording import Recording
 from torchpiv.report.page import Report
 
 
-@contextmanager
 def open_results(
     path: Path,
     job: Mapping[str, Any],
@@ -28,26 +26,9 @@ def open_results(
     title: str,
     experiment: Experiment | None = None,
     inputs: Sequence[Path] = (),
-) -> Iterator["Results"]:
-    """The `Results` in the folder `path`, locked against other runs.
-
-    Args:
-        path: Where.
-        job: The inputs and settings. Results of the same job are resumed; others are never mixed in or
-            silently replaced.
-        overwrite: Start afresh, whatever is there.
-        title: Names the inputs in the report.
-        experiment: Its images must be those that earlier results came from.
-        inputs: Files that are neither deleted nor replaced, whatever their names.
-    """
-    with locked(path, inputs) as folder:
-        summary, report = Summary(job), Report(title)
-        resumed = bool(folder.earlier or folder.holds("summary.json")) and not overwrite
-        if resumed:
-            summary.resume(path, experiment)
-            report.restore(folder.read("report.html"))
-        folder.prepare()
-        yield Results(folder, summary, report, resumed)
+) -> AbstractContextManager["Results"]:
+    """`Output.open` for the `job`'s inputs and settings. Earlier results must be of the `experiment`'s images."""
+    return Results.open(path, Summary(job, experiment), overwrite, title, inputs)
 
 
 class Results(Output[Summary]):
@@ -102,11 +83,9 @@ class Results(Output[Summary]):
             self._unwritten[WALLS] = partial(write_walls, walls=walls)
 
     def close(self, goal: str) -> dict[str, Any]:
-        """Finish the folder and return the summary; see `Summary.require_success`."""
+        """Finish the folder and return the summary; see `Summary.require_any`."""
         values = self.finish()
-        if note := outdated(values):
-            doubt(note)
-        self.summary.require_success(self.folder.path, goal)
+        self.summary.require_any(self.folder.path, goal)
         return values
 
     def _claim(self) -> None:

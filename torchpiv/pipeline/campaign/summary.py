@@ -7,49 +7,32 @@ from typing import Any
 from torchpiv.core import Volume
 from torchpiv.errors import InputError
 from torchpiv.io import Experiment, read_camera
-from torchpiv.io.results.grid_files import FORMAT_VERSION
-from torchpiv.io.results.listing import DAMAGED
 from torchpiv.pipeline.campaign import provenance
-from torchpiv.pipeline.campaign.ledger import Ledger, given, in_order, stored
+from torchpiv.pipeline.campaign.folder import Folder
+from torchpiv.pipeline.campaign.ledger import Ledger, heading, in_order
 from torchpiv.pipeline.campaign.tasks import Outcome
 from torchpiv.pipeline.recording import Recording, Setup
-from torchpiv.version import __version__
 
 
-def heading() -> dict[str, Any]:
-    """What the summary of any folder starts with."""
-    return {"format_version": FORMAT_VERSION, "torchpiv_version": __version__, "frames": {}, "pairs": {}, "images": {}}
+def _other_results(folder: Path, cause: str = "") -> InputError:
+    return InputError(
+        f"{folder}: holds results from other inputs or settings{cause}; choose another folder, or "
+        "replace them with --overwrite"
+    )
 
 
 class Summary(Ledger):
-    """Of frames and pairs. What an assimilation has added is kept."""
+    """Of frames and pairs, from the images of an `experiment` if there is one. What an assimilation added is kept."""
 
-    def __init__(self, job: Mapping[str, Any]) -> None:
+    def __init__(self, job: Mapping[str, Any], experiment: Experiment | None) -> None:
         super().__init__(job)
         self.values = heading() | self.values
+        self._experiment = experiment
 
-    def resume(self, folder: Path, experiment: Experiment | None) -> None:
-        """Go on from the summary in `folder`, which must be of the same job and of the `experiment`'s images."""
-        try:
-            earlier: dict[str, Any] = stored(folder) | {"failures": []}
-            same = all(given(earlier[key]) == given(value) for key, value in self.job.items())
-            same &= all(type(earlier[key]) is type(value) for key, value in self.values.items())
-            same &= all(
-                entry["range"] + entry["joined"] + entry["tracks"] >= 0 for entry in earlier.get("tracks", {}).values()
-            )
-            same &= all(len(entry["window"]) == 2 for entry in earlier.get("fluid", {}).values())
-            pairs = [entry["frames"] for entry in earlier["pairs"].values()]
-            same &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
-            changed = provenance.changed_frame(experiment, earlier["images"]) if same and experiment else None
-        except DAMAGED:
-            same, changed = False, None
-        if not same or changed is not None:
-            cause = f" (the images of frame {changed} have changed)" if same else ""
-            raise InputError(
-                f"{folder}: holds results from other inputs or settings{cause}; choose another folder, or "
-                "replace them with --overwrite"
-            )
-        self._adopt(earlier)
+    @property
+    def entries(self) -> dict[str, dict[str, Any]]:
+        """See `Ledger`."""
+        return self.values["frames"]
 
     def entry(self, group: str, frame: int) -> dict[str, Any] | None:
         """What "frames" or "pairs" lists for a `frame`."""
@@ -136,10 +119,9 @@ class Summary(Ledger):
             values[key] = in_order(values[key])
         return values
 
-    def require_success(self, folder: Path, goal: str) -> None:
-        """Raise if a frame failed, or if there is none of the `goal`: "particles", "tracks" or "fields"."""
-        frames = self.values["frames"]
-        self._refuse_failures(folder, bool(frames))
+    def require_any(self, folder: Path, goal: str) -> None:
+        """Raise if there is none of the `goal`: "particles", "tracks" or "fields"."""
+        frames = self.entries
         particles = any(entry["particles"] for entry in frames.values())
         tracks = any(entry["tracks"] for entry in self.values.get("tracks", {}).values())
         if not {"particles": particles, "tracks": tracks, "fields": self.values["pairs"]}[goal]:
@@ -148,3 +130,24 @@ class Summary(Ledger):
             raise InputError(
                 f"nothing was measured, and {nothing}: {cause}; see the warnings, and {folder / 'report.html'}"
             )
+
+    def _own(self, folder: Folder, earlier: dict[str, Any] | None) -> dict[str, Any] | None:
+        return earlier
+
+    def _refusal(self, folder: Path, key: str | None = None, earlier: object = None) -> InputError:
+        return _other_results(folder)
+
+    def _adopt(self, folder: Path, earlier: dict[str, Any], own: dict[str, Any]) -> None:
+        experiment = self._experiment
+        pairs = [entry["frames"] for entry in own["pairs"].values()]
+        sound = all(type(own[key]) is type(value) for key, value in self.values.items() if key != "failures")
+        sound &= all(
+            entry["range"] + entry["joined"] + entry["tracks"] >= 0 for entry in own.get("tracks", {}).values()
+        )
+        sound &= all(len(entry["window"]) == 2 for entry in own.get("fluid", {}).values())
+        sound &= not experiment or all(b >= len(experiment) or experiment.unbroken(a, b) for a, b in pairs)
+        if not sound:
+            raise _other_results(folder)
+        if experiment and (changed := provenance.changed_frame(experiment, own["images"])) is not None:
+            raise _other_results(folder, f" (the images of frame {changed} have changed)")
+        super()._adopt(folder, earlier, own)
