@@ -3,6 +3,7 @@
 import ast
 import pkgutil
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -117,3 +118,13 @@ def test_the_package_paths_that_kernels_name_exist():
     }
     assert len(named) > 10
     assert [name for name in sorted(named) if not resolves(name)] == []
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(path.relative_to(ROOT).as_posix())
+    assert len(places) > 100
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}

@@ -11,7 +11,7 @@ from torchpiv.cameras.base import Camera
 from torchpiv.cameras.matrix import fit_matrix
 from torchpiv.cameras.pinhole import PinholeCamera
 from torchpiv.cameras.polynomial import CorrectedCamera
-from torchpiv.cameras.straight import RayPolynomial, ray_frame
+from torchpiv.cameras.straight import RayPolynomial, ray_coordinates
 
 # A camera's changes: its turn (3), the pixel of the scene's middle (2), its magnification there, its inverse distance,
 # the direction of the middle (2), its aspect and shear, and k1, k2, p1, p2. Long lenses couple them least in this form.
@@ -117,11 +117,11 @@ def with_bends(bundle: Bundle, sightings: Sequence[Sighting], degrees: tuple[int
     bends = []
     for k, lens in enumerate(bundle.lenses):
         points = torch.cat([bundle.world(own) for own in sightings if own.camera == k])
-        bends.append(RayPolynomial(ray_frame(fit_matrix(points, lens(points)), points), degrees))
+        bends.append(RayPolynomial(ray_coordinates(fit_matrix(points, lens(points)), points), degrees))
     return bundle._replace(bends=bends)
 
 
-class _Problem:
+class _BundleProblem:
     """The unknowns are each camera's, and then a turn and a shift of each pose.
 
     A camera's are the changes of its lens or, if it has one, of its polynomial, which can imitate all of those.
@@ -198,7 +198,7 @@ class _Problem:
         if not bundle.bends:
             lenses = [_changed(lens, self.middle, own) for lens, own in zip(lenses, changes, strict=True)]
         bends = [
-            RayPolynomial(bend.frame, bend.degrees, bend.coefficients + own.view(2, -1))
+            RayPolynomial(bend.ray_map, bend.degrees, bend.coefficients + own.view(2, -1))
             for bend, own in zip(bundle.bends, changes, strict=False)
         ]
         motions = torch.eye(4).to(step).repeat(len(bundle.poses), 1, 1)
@@ -216,7 +216,7 @@ def adjust(
 
     The priors, which hold what the marks leave open, are weighed against the marks' `noise` in pixels.
     """
-    problem = _Problem(bundle, sightings, noise)
+    problem = _BundleProblem(bundle, sightings, noise)
     cost, damping = problem.cost(bundle), 1e-6
     for _ in range(iterations):
         normal, pull = problem.normal_equations(bundle)

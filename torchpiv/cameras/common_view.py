@@ -23,7 +23,7 @@ _NODES = (21, 21, 21)
 _DIFFERENCE = 1e-6  # relative step of the numerical derivatives
 
 
-class _Views:
+class _ScaledViews:
     """Cameras whose images all run from -0.5 to 0.5."""
 
     def __init__(self, cameras: Sequence[Camera], shapes: Sequence[Sequence[int]]) -> None:
@@ -62,7 +62,7 @@ class _Views:
         return (on_sensor & (strain < 1)).sum(1) >= self.needed
 
 
-def _descend(views: _Views, points: Tensor) -> Tensor:
+def _descend(views: _ScaledViews, points: Tensor) -> Tensor:
     """From each of `points` (N, 3), damped Gauss-Newton steps towards the centres of all images."""
     shares = points.new_tensor([1, 0.5, 0.2, 0.05, 0])[:, None]
     for _ in range(25):
@@ -76,7 +76,7 @@ def _descend(views: _Views, points: Tensor) -> Tensor:
     return points
 
 
-def _middle(views: _Views) -> Tensor:
+def _middle(views: _ScaledViews) -> Tensor:
     """A point near the centres of all images.
 
     A polynomial may reach those again far from where it was fitted, so the nearest start that works is taken.
@@ -104,7 +104,7 @@ def _sphere(count: int) -> Tensor:
     return torch.stack([(1 - z * z).sqrt() * turn.cos(), (1 - z * z).sqrt() * turn.sin(), z], 1)
 
 
-def _exits(views: _Views, middle: Tensor, directions: Tensor, reach: float) -> Tensor:
+def _exits(views: _ScaledViews, middle: Tensor, directions: Tensor, reach: float) -> Tensor:
     """Where rays (N, 3) from `middle` first leave the shared region. A ray's length of 1 is about an image."""
     limit = reach / directions.norm(dim=1)
     inside, outside = torch.zeros_like(limit), limit.clone()
@@ -123,7 +123,7 @@ def _exits(views: _Views, middle: Tensor, directions: Tensor, reach: float) -> T
     return middle + outside[:, None] * directions
 
 
-def _bounds(views: _Views, middle: Tensor) -> Volume:
+def _bounds(views: _ScaledViews, middle: Tensor) -> Volume:
     """The box around the shared region, from rays in all directions and then more towards its furthest corners."""
     slopes = views(middle[None])[1][0]
     reach = _REACH * float(slopes.norm(dim=2).reciprocal().norm(dim=1).median())
@@ -139,7 +139,7 @@ def _bounds(views: _Views, middle: Tensor) -> Volume:
     return Volume(ends.amin(0) - margin, ends.amax(0) + margin)
 
 
-def _trimmed(views: _Views, middle: Tensor, box: Volume) -> Volume:
+def _trimmed(views: _ScaledViews, middle: Tensor, box: Volume) -> Volume:
     """`box` with its emptiest faces moved in, until most of it is seen and no camera folds within it."""
     faces = [(axis, end) for axis in range(3) for end in (0, -1)]
     for _ in range(_CUTS):
@@ -172,7 +172,7 @@ def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], unit
         shapes: Rows and columns of each camera's images.
         unit: That of the calibrations.
     """
-    views = _Views(cameras, shapes)
+    views = _ScaledViews(cameras, shapes)
     middle = _middle(views)
     box = _trimmed(views, middle, _bounds(views, middle))
     digits = 2 - int(box.size.min().log10().floor())  # so that rounding errors do not change a run's identity

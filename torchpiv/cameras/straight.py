@@ -31,42 +31,42 @@ def _mapped(matrix: Tensor, points: Tensor) -> Tensor:
     return seen[:, :3] / seen[:, 3:]
 
 
-def ray_frame(matrix: Tensor, points: Tensor) -> Tensor:
+def ray_coordinates(matrix: Tensor, points: Tensor) -> Tensor:
     """A projective map (4, 4) to a camera `matrix`'s column and row, and to a depth; -1 to 1 over `points` (N, 3)."""
     middle = points.mean(0)
     seen = matrix @ _homogeneous(middle[None])[0]
     sight = torch.linalg.cross(*(matrix[:2, :3] - seen[:2, None] / seen[2] * matrix[2, :3]))
-    frame = torch.stack([matrix[0], matrix[1], torch.cat([sight, -(sight @ middle)[None]]), matrix[2]])
-    places = _mapped(frame, points)
+    ray_map = torch.stack([matrix[0], matrix[1], torch.cat([sight, -(sight @ middle)[None]]), matrix[2]])
+    places = _mapped(ray_map, points)
     slope = torch.linalg.pinv(_homogeneous(places[:, :2])) @ places[:, 2]
-    frame[2] -= slope @ matrix  # so that depth is across a target that is seen at a slant
-    low, high = _mapped(frame, points).aminmax(dim=0)
-    frame[:3] = (frame[:3] - (low + high)[:, None] / 2 * frame[3]) / ((high - low)[:, None] / 2)
-    return frame
+    ray_map[2] -= slope @ matrix  # so that depth is across a target that is seen at a slant
+    low, high = _mapped(ray_map, points).aminmax(dim=0)
+    ray_map[:3] = (ray_map[:3] - (low + high)[:, None] / 2 * ray_map[3]) / ((high - low)[:, None] / 2)
+    return ray_map
 
 
 class RayPolynomial(PolynomialCamera):
-    """A polynomial in the coordinates of a `ray_frame`, of these `degrees` in the pixel without and with the depth."""
+    """A polynomial in `ray_coordinates`, of these `degrees` in the pixel without and with the depth."""
 
-    frame: Tensor
+    ray_map: Tensor
 
-    def __init__(self, frame: Tensor, degrees: tuple[int, int], coefficients: Tensor | None = None) -> None:
+    def __init__(self, ray_map: Tensor, degrees: tuple[int, int], coefficients: Tensor | None = None) -> None:
         powers = [p for p in exponents_up_to(max(degrees) + 1) if p[2] < 2 and p[0] + p[1] <= degrees[p[2]]]
-        zeros = frame.new_zeros(2, len(powers))
-        super().__init__(frame.new_tensor(powers), zeros if coefficients is None else coefficients)
-        self.register_buffer("frame", frame)
+        zeros = ray_map.new_zeros(2, len(powers))
+        super().__init__(ray_map.new_tensor(powers), zeros if coefficients is None else coefficients)
+        self.register_buffer("ray_map", ray_map)
         self.degrees = degrees
 
     def terms(self, points: Tensor) -> Tensor:
         """The monomials (T, N) at `points` (N, 3)."""
-        return super().terms(_mapped(self.frame, points))
+        return super().terms(_mapped(self.ray_map, points))
 
     def in_world(self, points: Tensor) -> PolynomialCamera:
         """A copy in x, y and z, which files can hold. It follows this one at the target's `points` and well beyond."""
         ends = points.new_tensor([_WIDER, _WIDER, _DEEPER])
-        around = _mapped(self.frame.inverse(), Volume(-ends, ends).nodes((11, 11, 11)).view(-1, 3))
-        near = _mapped(self.frame.inverse(), Volume(-ends / ends, ends / ends).nodes((9, 9, 5)).view(-1, 3))
-        reach = float((points - points.mean(0)).norm(dim=1).max())  # a deep target's frame may pass infinity
+        around = _mapped(self.ray_map.inverse(), Volume(-ends, ends).nodes((11, 11, 11)).view(-1, 3))
+        near = _mapped(self.ray_map.inverse(), Volume(-ends / ends, ends / ends).nodes((9, 9, 5)).view(-1, 3))
+        reach = float((points - points.mean(0)).norm(dim=1).max())  # a deep target's map may pass infinity
         near, around = (own[(own - points.mean(0)).norm(dim=1) < 2 * reach] for own in (near, around))
         inner = torch.cat([points[:: 1 + len(points) // 400], near])
         samples = torch.cat([inner, around])
@@ -90,12 +90,12 @@ def fit_straight(points: Tensor, pixels: Tensor) -> CameraFit:
     """As `fit_camera`, with a "pinhole" or, where held-out patches of the target ask for it, straight "rays-A-B"."""
     plain = fit_camera(points, pixels, "pinhole")
     assert isinstance(plain.camera, MatrixCamera)
-    frame = ray_frame(fit_matrix(points, pixels), points)
-    patches = ((_mapped(frame, points)[:, :2] + 1) * (_PATCHES / 2)).floor().clamp_max(_PATCHES - 1)
+    ray_map = ray_coordinates(fit_matrix(points, pixels), points)
+    patches = ((_mapped(ray_map, points)[:, :2] + 1) * (_PATCHES / 2)).floor().clamp_max(_PATCHES - 1)
     folds = (patches @ patches.new_tensor([1, 2])) % _FOLDS
     held_out, best, chosen = dict[str, float](), "pinhole", None
     for degrees in ((1, 0), *DEGREES):  # the first adds nothing to a pinhole
-        bend = RayPolynomial(frame, degrees)
+        bend = RayPolynomial(ray_map, degrees)
         terms = bend.terms(points).T
         if degrees != (1, 0) and len(points) < _POINTS_A_TERM * terms.shape[1]:
             continue
@@ -106,6 +106,6 @@ def fit_straight(points: Tensor, pixels: Tensor) -> CameraFit:
         name = "rays-{}-{}".format(*degrees) if held_out else "pinhole"
         held_out[name] = float(rest.square().sum(1).mean().sqrt())
         if held_out[name] < _WORTH * held_out[best] - 1e-3:
-            best, chosen = name, RayPolynomial(frame, degrees, _solved(terms, plain.residuals).T)
+            best, chosen = name, RayPolynomial(ray_map, degrees, _solved(terms, plain.residuals).T)
     camera: Camera = plain.camera if chosen is None else CorrectedCamera(plain.camera, chosen.in_world(points))
     return CameraFit(camera, best, pixels - camera(points), held_out)

@@ -10,7 +10,7 @@ from torchpiv.core.checks import checked
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, doubt
 from torchpiv.fluid.box import FourierBox
-from torchpiv.fluid.correction import STRESS, Tracers
+from torchpiv.fluid.correction import SURFACE_FORCE, Tracers
 from torchpiv.fluid.energies import Synthesis
 from torchpiv.fluid.fitting import Fitter
 from torchpiv.fluid.observations import Observations
@@ -77,7 +77,7 @@ class Assimilation:
         _, velocity, acceleration = self.energy.synthesis(self._fit.modes[index], self._fit.means[index])
         if (own := self._seen.frames[index]).force is not None:
             forces = force_grids(box, own.positions, own.force, self._spacing)
-            acceleration = [stress + force for stress, force in zip(acceleration, forces, strict=True)]
+            acceleration = [surface_force + force for surface_force, force in zip(acceleration, forces, strict=True)]
         vectors = torch.stack([box.resampled(grid, self._shape) for grid in (*velocity, *acceleration)], -1)
         vectors[..., :3] += self._seen.drift
         pressure, support = self._pressure(index)[2:]
@@ -95,7 +95,7 @@ class Assimilation:
         if not self._surfaces:
             return []
         periodic, density = self._pressure(index)[:2]
-        velocity = self.energy.synthesis(self._fit.modes[index], self._fit.means[index], stress=False).velocity
+        velocity = self.energy.synthesis(self._fit.modes[index], self._fit.means[index], surface_force=False).velocity
         loads = []
         for points, normals, areas in ((own.points, own.normals, own.areas) for own in self._surfaces):
             stencil, slope = box.stencil(points), torch.zeros_like(normals)
@@ -163,13 +163,16 @@ def assimilate_tracks(
         fitter.balance()
         fitter.descend(settings.dynamics, settings.iterations)
         fitter.balance()
-    if (ratio := fitter.errors[STRESS] / tracers.pressure_slope(fitter.flow)) > 1:
+    if (ratio := fitter.errors[SURFACE_FORCE] / tracers.pressure_slope(fitter.flow)) > 1:
         doubt(
             f"the pressure is doubtful: the fit misses the accelerations of held-out tracks by {ratio:.1f} times its "
             "mean gradient; check the time step and the viscosity, or record longer tracks or more tracers"
         )
     fitter.admit()
     figures = {"dynamics": fitter.dynamics}
-    for name, (velocity, stress) in (("held_out", fitter.errors), ("snapshot", alone)):
-        figures |= {f"{name}_velocity": velocity * box.cell / dt, f"{name}_acceleration": stress * box.cell / dt**2}
+    for name, (velocity, surface_force) in (("held_out", fitter.errors), ("snapshot", alone)):
+        figures |= {
+            f"{name}_velocity": velocity * box.cell / dt,
+            f"{name}_acceleration": surface_force * box.cell / dt**2,
+        }
     return Assimilation(fitter, dt, spacing, walls, surfaces, figures)

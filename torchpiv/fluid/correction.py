@@ -12,7 +12,8 @@ from torchpiv.fluid.observations import Observations, learn_prior
 from torchpiv.fluid.snapshot import TOLERANCE, snapshot
 from torchpiv.fluid.spectra import TAIL, TAIL_WITH_WALLS, layered, mode_variances
 
-VELOCITY, STRESS = 0, 1
+VELOCITY = 0
+SURFACE_FORCE = 1  # per unit mass: -grad p + nu lap u
 ROWS = slice(1, 3), slice(0, 1)  # of the modes, that each of the two corrects
 _ADMITTED = 0.3  # the tolerance for what a few more tracers tell
 _SECOND_LAYER = 3.0  # the most variance in a forecast's error, against the first; each further one has half
@@ -38,9 +39,9 @@ class Tracers:
     wall: Tensor
 
     def modelled(self, flow: Flow, index: int, kind: int, points: Tensor) -> Tensor:
-        """One frame's `VELOCITY` or `STRESS` (N, 3) at world `points` (N, 3)."""
+        """One frame's `VELOCITY` or `SURFACE_FORCE` (N, 3) at world `points` (N, 3)."""
         box, modes = self.synthesis.box, flow.modes[index]
-        components = self.synthesis.stress(modes) if kind else self.synthesis.velocity(modes[1:])
+        components = self.synthesis.surface_force(modes) if kind else self.synthesis.velocity(modes[1:])
         stencil = box.stencil(points)
         return torch.stack([stencil.sample(box.synthesize(x)) for x in components], 1) + flow.means[index, kind]
 
@@ -58,13 +59,14 @@ class Tracers:
         index = self.seen.typical
         alone = Flow(flow.modes[index][None].clone(), flow.means[index][None])
         alone.modes[:, ROWS[VELOCITY]] = 0
-        return float(self.modelled(alone, 0, STRESS, self.seen.frames[index].positions).norm(dim=1).mean()) + 1e-30
+        slopes = self.modelled(alone, 0, SURFACE_FORCE, self.seen.frames[index].positions)
+        return float(slopes.norm(dim=1).mean()) + 1e-30
 
     def learn(self, flow: Flow, kind: int) -> Prior:
         """The prior, in cells, of what the `flow` misses in a typical frame."""
         index = self.seen.typical
         points = self.synthesis.box.cells(self.seen.frames[index].positions)
-        return learn_prior(points, self.misses(flow, index, kind), potential=kind == STRESS)
+        return learn_prior(points, self.misses(flow, index, kind), potential=kind == SURFACE_FORCE)
 
 
 class Correction:
@@ -90,7 +92,7 @@ class Correction:
         values = values - self.tracers.modelled(flow, index, kind, points)
         if admit:
             values *= torch.nn.functional.pad(frame.held, (0, len(points) - len(rows)))[:, None]
-        axes = box.axes[ROWS[kind]] * (-1 if kind == STRESS else 1)
+        axes = box.axes[ROWS[kind]] * (-1 if kind == SURFACE_FORCE else 1)
         modes, mean = snapshot(
             box, self._layers, self.variances, axes, points, values, noise, _ADMITTED if admit else TOLERANCE
         )

@@ -13,7 +13,7 @@ STIRRING = 0.5  # the share of the advection that counts as noise
 _FIRST_STEP = 0.1  # of the whitened gradient, as the tracers are stiffer than their average
 
 
-class Whitening:
+class Preconditioner:
     """A linear map from a flat vector to steps in modes and means, along which the energy curves by about 1.
 
     For even seeding and a flow that only drifts, the curvature is diagonal in the modes that move with the drift
@@ -64,18 +64,18 @@ def descend(
     energy: WindowEnergy, modes: Tensor, means: Tensor, speed: float, steps: int, watch: Callable[[Terms], None]
 ) -> tuple[Tensor, Tensor]:
     """New `modes` and `means` after about `steps` gradients of the `energy`, each of which is shown to `watch`."""
-    whitening = Whitening(energy, speed)
-    flat = means.new_zeros(whitening.size, requires_grad=True)
+    preconditioner = Preconditioner(energy, speed)
+    flat = means.new_zeros(preconditioner.size, requires_grad=True)
 
     def moved() -> tuple[Tensor, Tensor]:
-        step, mean_step = whitening(flat.detach())
+        step, mean_step = preconditioner(flat.detach())
         return step.add_(modes), mean_step.add_(means)
 
     def closure() -> Tensor:
         if not last or not torch.equal(flat, last[0]):
             state = moved()
             terms = energy.differentiate_(*state)
-            flat.grad = whitening.adjoint_(*state)
+            flat.grad = preconditioner.adjoint_(*state)
             watch(terms)
             last[:] = flat.detach().clone(), torch.stack(list(terms.values())).sum()
         return last[1]

@@ -20,26 +20,29 @@ class Instant(NamedTuple):
     Attributes:
         modes: (3, M) along each mode's `axes`: the pressure's gradient, then the velocity.
         velocity: Three grids.
-        stress: Three grids of what the fluid itself does to a parcel's acceleration, -grad p + nu lap u; if asked for.
+        surface_force: Three grids of the surface force per unit mass, -grad p + nu lap u; if asked for.
     """
 
     modes: Tensor
     velocity: list[Tensor]
-    stress: list[Tensor]
+    surface_force: list[Tensor]
 
 
 class Synthesis(nn.Module):
-    """Modes (3, M), and the means (2, 3) of velocity and stress, to an `Instant`. The velocity has no divergence."""
+    """Modes (3, M), and the means (2, 3) of velocity and surface force, to an `Instant`.
+
+    The velocity has no divergence.
+    """
 
     def __init__(self, box: FourierBox, viscosity: float) -> None:
         super().__init__()
         self.box, axes = box, box.axes.transpose(0, 1)
         friction = viscosity * box.wavenumbers**2
         self.velocity = ModeMatrices(axes[:, 1:] + 0j)
-        self.stress = ModeMatrices(-axes * torch.stack([torch.ones_like(friction), friction, friction]) + 0j)
+        self.surface_force = ModeMatrices(-axes * torch.stack([torch.ones_like(friction), friction, friction]) + 0j)
 
-    def forward(self, modes: Tensor, means: Tensor, stress: bool = True) -> Instant:
-        parts = self.velocity(modes[1:]), self.stress(modes) if stress else ()
+    def forward(self, modes: Tensor, means: Tensor, surface_force: bool = True) -> Instant:
+        parts = self.velocity(modes[1:]), self.surface_force(modes) if surface_force else ()
         grids = [[self.box.synthesize(x).add_(m) for x, m in zip(own, mean)] for own, mean in zip(parts, means)]  # noqa: B905
         return Instant(modes, *grids)
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchpiv.core import Callback, Event
-from torchpiv.fluid.correction import ROWS, STRESS, VELOCITY, Correction, Flow, Tracers, flattened
+from torchpiv.fluid.correction import ROWS, SURFACE_FORCE, VELOCITY, Correction, Flow, Tracers, flattened
 from torchpiv.fluid.descent import descend
 from torchpiv.fluid.energies import Samples
 from torchpiv.fluid.forecast import forecast
 from torchpiv.fluid.window import Terms, WindowEnergy
 
-# Of the neighbours' miss in velocity and stress, the shares that count as noise.
+# Of the neighbours' miss in velocity and surface force, the shares that count as noise.
 SNAPSHOT_SHARES, SWEEP_SHARES, DESCENT_SHARES = (0.2, 0.4), (0.3, 0.1), (0.3, 0.1)
 STEPS = 24
 DYNAMICS, RETREAT = 25.0, 10.0  # the equations' first weight, and its divisor where they do harm
@@ -32,7 +32,7 @@ class Fitter:
         callback: Gets an event after each frame of a pass, and each gradient.
 
     Attributes:
-        errors: The mean lengths of the errors in velocity and stress at the held-out tracks.
+        errors: The mean lengths of the errors in velocity and surface force at the held-out tracks.
         dynamics: The weight of the equations in the last descent that gained, or 0.
     """
 
@@ -43,11 +43,11 @@ class Fitter:
         self.tracers, self._callback, self._done, self.dynamics = tracers, callback, 0, 0.0
         modes = box.waves.new_zeros(len(frames), 3, len(box.wavenumbers), dtype=box.dtype.to_complex())
         self.flow = Flow(modes, box.waves.new_zeros(len(frames), 2, 3))
-        self._corrections = [self._snapshots(kind) for kind in (VELOCITY, STRESS)]
+        self._corrections = [self._snapshots(kind) for kind in (VELOCITY, SURFACE_FORCE)]
         velocity, pressure = (correction.variances for correction in self._corrections)
         variances = torch.stack([pressure, velocity, velocity]).clamp_min(1e-30)
         self.energy = WindowEnergy(box, variances, mask, viscosity, tracers.seen.drift, forces)
-        self.errors = [_length(tracers.held_misses(self.flow, kind)) for kind in (VELOCITY, STRESS)]
+        self.errors = [_length(tracers.held_misses(self.flow, kind)) for kind in (VELOCITY, SURFACE_FORCE)]
 
     def _tell(self, figures: Terms | dict[str, float] | None = None) -> None:
         self._done += 1
@@ -98,13 +98,14 @@ class Fitter:
         """Take the pressure from the velocity by Poisson's equation, and only the rest from the accelerations."""
         energy, flow = self.energy, self.flow.clone()
         for index, (modes, means) in enumerate(zip(*flow, strict=True)):
-            modes[0] = -energy.inertia(index, energy.synthesis(modes, means, stress=False).velocity)[0]
-        correction = Correction(self.tracers, STRESS, self.tracers.learn(flow, STRESS), SWEEP_SHARES[STRESS])
+            modes[0] = -energy.inertia(index, energy.synthesis(modes, means, surface_force=False).velocity)[0]
+        prior = self.tracers.learn(flow, SURFACE_FORCE)
+        correction = Correction(self.tracers, SURFACE_FORCE, prior, SWEEP_SHARES[SURFACE_FORCE])
         for index in range(len(flow.modes)):
             correction(flow, index)
             self._tell()
-        if self._keep(flow, STRESS) > 0.5:
-            self._corrections[STRESS] = correction
+        if self._keep(flow, SURFACE_FORCE) > 0.5:
+            self._corrections[SURFACE_FORCE] = correction
 
     def descend(self, dynamics: float | None, steps: int | None) -> None:
         """Lower the `energy` with about `steps` gradients. `dynamics` weighs the residuals as they now are."""
@@ -119,7 +120,9 @@ class Fitter:
         speed = float(typical.values.square().mean().sqrt())
         for weight in [dynamics] if dynamics else [DYNAMICS, DYNAMICS / RETREAT]:
             energy.weights = {name: weight * seen.count * len(seen.frames) / (2 * x) for name, x in sizes.items()}
-            share = self._keep(Flow(*descend(energy, *self.flow, speed, steps or STEPS, self._tell)), VELOCITY, STRESS)
+            share = self._keep(
+                Flow(*descend(energy, *self.flow, speed, steps or STEPS, self._tell)), VELOCITY, SURFACE_FORCE
+            )
             self.dynamics = weight if share else self.dynamics
             if share > 0.5:
                 break

@@ -1,4 +1,4 @@
-"""Smoothed tracks as what the fit sees: velocity and stress at the tracers, in cells and frames, with their weights."""
+"""Smoothed tracks as the fit's data: velocity and surface force at the tracers, in cells and frames, with weights."""
 
 import math
 from dataclasses import dataclass
@@ -75,29 +75,29 @@ class Measured:
 class Frame(NamedTuple):
     """One frame's tracers at world `positions` (N, 3); those `held` (N,) are kept out to judge the fit.
 
-    The `stress` is their acceleration less the known `force` (N, 3).
+    The `surface_force` per unit mass, -grad p + nu lap u, is their acceleration less the known body `force` (N, 3).
     """
 
     positions: Tensor
     velocity: Measured
-    stress: Measured
+    surface_force: Measured
     force: Tensor | None
     held: Tensor
 
     @property
     def measured(self) -> tuple[Measured, Measured]:
-        """The velocity and the stress."""
-        return self.velocity, self.stress
+        """The velocity and the surface force."""
+        return self.velocity, self.surface_force
 
     def samples(self, box: FourierBox, shares: tuple[float, float]) -> tuple[Samples, Samples]:
-        """Velocity and stress of the tracers that are not held out, each with the `noise` of its share."""
+        """Velocity and surface force of the tracers that are not held out, each with the `noise` of its share."""
         rows = ~self.held
         stencil = box.stencil(self.positions[rows])
-        velocity, stress = (
+        velocity, surface_force = (
             Samples(stencil, *(x[rows].T.to(box.dtype).contiguous() for x in (kind.values, kind.noise(share))))
             for kind, share in zip(self.measured, shares, strict=True)
         )
-        return velocity, stress
+        return velocity, surface_force
 
 
 class Observations:
@@ -128,9 +128,9 @@ class Observations:
             values[:, 0] -= self.drift
             values[:, 1] -= 0 if pushed is None else pushed
             variances = 0 * values if tracks.std is None else (tracks.std[rows, 1:] * units).square()
-            velocity, stress = map(Measured, values.unbind(1), variances.unbind(1), (0 * variances).unbind(1))
+            velocity, surface_force = map(Measured, values.unbind(1), variances.unbind(1), (0 * variances).unbind(1))
             out = torch.isin(tracks.numbers[rows], held)
-            self.frames.append(Frame(tracks.positions[rows].double(), velocity, stress, pushed, out))
+            self.frames.append(Frame(tracks.positions[rows].double(), velocity, surface_force, pushed, out))
         counts = [len(frame.positions) for frame in self.frames]
         full = [index for index, count in enumerate(counts) if count >= 0.8 * max(counts)]
         self.typical, self.count = full[len(full) // 2], sum(counts) / len(counts)

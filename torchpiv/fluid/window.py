@@ -34,7 +34,7 @@ class WindowEnergy(nn.Module):
         forces: For each frame the modes (3, M) of the known force, along their axes; or nothing.
 
     Attributes:
-        samples: For each frame, the `Samples` of velocity and of stress.
+        samples: For each frame, the `Samples` of velocity and of surface force.
         no_slip: `Samples` of velocity that hold in every frame, if there are walls.
         weights: Of the mean squares of the "poisson" and "transport" residuals. While it is empty, they are left out.
     """
@@ -64,8 +64,12 @@ class WindowEnergy(nn.Module):
 
     def _frame(self, index: int, modes: Tensor, means: Tensor) -> tuple[Terms, tuple[Tensor, ...]]:
         """One frame's own terms, and what the transport needs of it."""
-        instant, (velocity, stress) = self.synthesis(modes, means), self.samples[index]
-        terms = {"velocity": self.misfit(instant.velocity, velocity), "stress": self.misfit(instant.stress, stress)}
+        instant = self.synthesis(modes, means)
+        velocity, surface_force = self.samples[index]
+        terms = {
+            "velocity": self.misfit(instant.velocity, velocity),
+            "stress": self.misfit(instant.surface_force, surface_force),
+        }
         terms["prior"] = self.prior(modes)
         if self.no_slip is not None:
             terms["no slip"] = self.misfit(instant.velocity, self.no_slip)
@@ -75,7 +79,7 @@ class WindowEnergy(nn.Module):
         return terms | {"poisson": self.weights["poisson"] * self.poisson(modes, inertia)}, (modes, inertia)
 
     def terms(self, modes: Tensor, means: Tensor) -> Terms:
-        """Each part of the energy, summed over the frames."""
+        """Each part of the energy, summed over the frames. The misfit of the surface force has the key "stress"."""
         totals: Terms = defaultdict(lambda: means.new_zeros((), dtype=torch.float64))
         last: tuple[Tensor, ...] = ()
         for index, own in enumerate(zip(modes, means, strict=True)):

@@ -47,7 +47,7 @@ def _layout(numbers: np.ndarray, corners: np.ndarray) -> Markers | None:
         if np.linalg.matrix_rank(middles - middles[0]) < 2:
             continue
         plane = PlaneMap(middles, centres)
-        offsets = through(plane.frames(middles)[:, None], corners - plane(middles)[:, None])
+        offsets = through(plane.jacobians(middles)[:, None], corners - plane(middles)[:, None])
         size = float(np.median(offsets / _CORNERS))
         misses = np.linalg.norm(offsets - size * _CORNERS, axis=2).mean(1)
         if 0.3 < size < 1:

@@ -14,7 +14,7 @@ from torchpiv.plates.grid import TURNS, Grid, Numbering
 from torchpiv.plates.lattice import FEWEST, Lattice, company, find_lattice, fringe, keys, level_of, squared
 from torchpiv.plates.origin_marks import find_key
 from torchpiv.plates.planes import PlaneMap, scales
-from torchpiv.plates.spots import Spots, find_spots, sample
+from torchpiv.plates.spots import PlateSpots, find_spots, sample
 
 _CORNER_WINDOW = 0.3  # pitches
 REACH = 2.2  # a spot's rough radii, within which its outline is sought
@@ -37,13 +37,13 @@ def as_array(image: Tensor) -> np.ndarray:
 
 
 def _expected(cells: np.ndarray, pixels: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels (M, 2) and frames (M, 2, 2) of the cells `wanted`, from the marks on the same level."""
-    places, frames = np.zeros((len(wanted), 2)), np.zeros((len(wanted), 2, 2))
+    """Pixels (M, 2) and Jacobians (M, 2, 2) of the cells `wanted`, from the marks on the same level."""
+    places, jacobians = np.zeros((len(wanted), 2)), np.zeros((len(wanted), 2, 2))
     for level in np.unique(level_of(wanted)):
         known, own = level_of(cells) == level, level_of(wanted) == level
         plane = PlaneMap(cells[known], pixels[known])
-        places[own], frames[own] = plane(wanted[own]), plane.frames(wanted[own])
-    return places, frames
+        places[own], jacobians[own] = plane(wanted[own]), plane.jacobians(wanted[own])
+    return places, jacobians
 
 
 def _enough(cells: np.ndarray, levels: int) -> bool:
@@ -57,8 +57,8 @@ def _on_grid(cells: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     for _ in range(2):
         if not _enough(cells[kept], level_of(cells).max() + 1):
             break
-        expected, frames = _expected(cells[kept], pixels[kept], cells)
-        misses = np.linalg.norm(expected - pixels, axis=1) / scales(frames)
+        expected, jacobians = _expected(cells[kept], pixels[kept], cells)
+        misses = np.linalg.norm(expected - pixels, axis=1) / scales(jacobians)
         kept = (misses < max(_STRAY * np.median(misses), _HARMLESS)) & (company(cells) > 0)
     return kept
 
@@ -72,8 +72,8 @@ def _measured(
     """
     levels, radius = level_of(cells).max() + 1, 0.0 if radii is None else float(np.median(radii))
 
-    def windows(frames: np.ndarray, own: np.ndarray | float = radius) -> np.ndarray:
-        return dot_windows(frames, own) if radius else window * frames
+    def windows(jacobians: np.ndarray, own: np.ndarray | float = radius) -> np.ndarray:
+        return dot_windows(jacobians, own) if radius else window * jacobians
 
     def signs(cells: np.ndarray) -> np.ndarray | None:
         return None if radius else 1 - 2 * (cells.sum(1) % 2)
@@ -93,9 +93,9 @@ def _measured(
         kept = _on_grid(cells, pixels)
         if not _enough(cells[kept], levels):
             return None
-        expected, frames = _expected(cells[kept], pixels[kept], new)
+        expected, jacobians = _expected(cells[kept], pixels[kept], new)
         seen = gauge.smoothed.inside(expected)
-        found, good = gauge(expected[seen], windows(frames[seen]), signs(new[seen]))
+        found, good = gauge(expected[seen], windows(jacobians[seen]), signs(new[seen]))
         cells, pixels, tried = (
             np.vstack([cells, new[seen][good]]),
             np.vstack([pixels, found[good]]),
@@ -109,18 +109,18 @@ def _measured(
     near = fringe(cells[kept], _EMPTY_REACH)
     near = near[~np.isin(keys(near), keys(np.vstack([cells, spotted])))]  # a dirty mark is not a missing one
     cells, pixels = cells[kept], pixels[kept]
-    expected, frames = _expected(cells, pixels, near)
-    reach = np.linalg.norm(windows(frames), axis=2)
+    expected, jacobians = _expected(cells, pixels, near)
+    reach = np.linalg.norm(windows(jacobians), axis=2)
     empty = near[gauge.smoothed.inside(expected - reach) & gauge.smoothed.inside(expected + reach)]
     return Grid(cells, pixels, np.isin(keys(cells), keys(large_cells)), empty, radius, image.shape), gauge.smoothed
 
 
-def _layered(grid: Grid, spots: Spots) -> bool:
+def _layered(grid: Grid, spots: PlateSpots) -> bool:
     """Whether a grid of one level has a like dot in most of its cells, or has every other mark displaced."""
     if level_of(grid.cells).any():
         return False
     distances, nearest = KDTree(grid.pixels).query(spots.pixels)
-    size = scales(grid.plane.frames(grid.cells))[nearest]
+    size = scales(grid.plane.jacobians(grid.cells))[nearest]
     own = KDTree(spots.pixels).query(grid.pixels)[1][nearest]
     within = np.isin(keys(np.rint(grid.unplane(spots.pixels))), keys(grid.cells[company(grid.cells) == 8]))
     between = within & (distances > 2 * grid.radius * size) & spots.alike(slice(None), own, _TWINS)
@@ -131,7 +131,7 @@ def _layered(grid: Grid, spots: Spots) -> bool:
     return bool(zigzag or regular > max(_BETWEEN * (company(grid.cells) == 8).sum(), 2))
 
 
-def _dots(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
+def _dots(image: np.ndarray, spots: PlateSpots, lattice: Lattice) -> Grid | None:
     cells, pixels = lattice.cells, spots.pixels[lattice.indices]
     reach = REACH * spots.radii[lattice.indices]
     smoothed = Smoothed(image, float(np.median(reach)) / 2)
@@ -139,24 +139,24 @@ def _dots(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
     round_ = smoothed.outlines(pixels, reach[:, None, None] * np.eye(2))
     oval = round_[:, 2] / (round_[:, 0].real + 1e-9)
     a, b = np.clip([np.median(oval.real), np.median(oval.imag)], -0.5, 0.5)
-    frame = np.linalg.solve([[1 + a, b], [b, 1 - a]], np.median(_expected(cells, pixels, cells)[1], 0))
-    upright = squared(cells, frame.T @ frame)
+    jacobian = np.linalg.solve([[1 + a, b], [b, 1 - a]], np.median(_expected(cells, pixels, cells)[1], 0))
+    upright = squared(cells, jacobian.T @ jacobian)
     if (upright[:, 0] % 1 == upright[:, 1] % 1).all():
         cells = upright
-    frames = _expected(cells, pixels, cells)[1]
-    reach = reach / scales(frames)
-    radii = smoothed.outlines(pixels, frames * reach[:, None, None])[:, 0].real * reach
+    jacobians = _expected(cells, pixels, cells)[1]
+    reach = reach / scales(jacobians)
+    radii = smoothed.outlines(pixels, jacobians * reach[:, None, None])[:, 0].real * reach
     found = _measured(image, cells, pixels, radii) if np.median(radii) > 0 else None
     return found and replace(found[0], key=find_key(found[0], spots, found[1]), layered=_layered(found[0], spots))
 
 
-def _checkerboard(image: np.ndarray, spots: Spots, lattice: Lattice) -> Grid | None:
+def _checkerboard(image: np.ndarray, spots: PlateSpots, lattice: Lattice) -> Grid | None:
     """Of the ways to lay axes on the corners, the right one has squares that are plain and alternate."""
     pixels = spots.pixels[lattice.indices]
     within = np.array([(0.25, 0.25), (0.75, 0.25), (0.25, 0.75), (0.75, 0.75)])
 
     def contrast(cells: np.ndarray) -> float:
-        values = sample(image, pixels[:, None] + within @ PlaneMap(cells, pixels).frames(cells).swapaxes(1, 2))
+        values = sample(image, pixels[:, None] + within @ PlaneMap(cells, pixels).jacobians(cells).swapaxes(1, 2))
         return abs(float(values.mean(1) @ (cells.sum(1) % 2 - np.mean(cells.sum(1) % 2))))
 
     shears = [np.eye(2), *(np.eye(2) + sign * np.eye(2, k=k) for sign in (1, -1) for k in (1, -1))]
@@ -170,12 +170,12 @@ def _charuco(image: np.ndarray) -> Grid | None:
     return replace(found[0], key=Numbering(np.zeros(2), TURNS[0])) if found else None
 
 
-def _best_dots(spots: dict[str, Spots], levels: int) -> tuple[Spots, Lattice] | None:
+def _best_dots(spots: dict[str, PlateSpots], levels: int) -> tuple[PlateSpots, Lattice] | None:
     found = [(spots[kind], lattice) for kind in ("bright", "dark") if (lattice := find_lattice(spots[kind], levels))]
     return max(found, key=lambda own: own[0].merit[own[1].indices].sum(), default=None)
 
 
-def _rather(spots: Spots, corners: Lattice, dots: tuple[Spots, Lattice] | None) -> bool:
+def _rather(spots: PlateSpots, corners: Lattice, dots: tuple[PlateSpots, Lattice] | None) -> bool:
     """Whether a board has corners, not `dots`. Squares pass for vague dots, and large dots' gaps for corners."""
     if dots is None:
         return True

@@ -47,7 +47,7 @@ def _seen(cameras: Sequence[Sequence[Grid | None]], pictures: Sequence[Pictures]
 
 
 def _joined(grids: _Grids, count: int, pitch: float, pictures: Sequence[Pictures]) -> tuple[Bundle, _Grids, int]:
-    """A first bundle, the grids under one numbering for each pose, and the pose that is the world's frame."""
+    """A first bundle, the grids under one numbering for each pose, and the pose that defines the world's axes."""
     own = [{pose: grid for (camera, pose), grid in grids.items() if camera == k} for k in range(len(pictures))]
     lenses, poses = map(list, zip(*(alone(mine, pitch) for mine in own), strict=True))
     for k, mine in enumerate(poses, 1):
@@ -60,9 +60,9 @@ def _joined(grids: _Grids, count: int, pitch: float, pictures: Sequence[Pictures
     lead = max((k for k in range(len(own)) if fixed in own[k]), key=lambda k: not fixed and len(pictures[k].origins))
     grid = own[lead][fixed]
     told = not fixed and len(pictures[lead].origins)
-    frame = as_told(grid, pictures[lead]) if told else grid.key or from_corner(grid)
-    views = {lead: poses[lead][fixed] @ np.linalg.inv(motion(frame, pitch))}
-    known: dict[int, tuple[Grid, np.ndarray]] = {fixed: (grid.numbered(frame), np.eye(4))}
+    world_numbering = as_told(grid, pictures[lead]) if told else grid.key or from_corner(grid)
+    views = {lead: poses[lead][fixed] @ np.linalg.inv(motion(world_numbering, pitch))}
+    known: dict[int, tuple[Grid, np.ndarray]] = {fixed: (grid.numbered(world_numbering), np.eye(4))}
     numbered, k = {}, lead
     while True:
         for pose, grid in own[k].items():
@@ -166,7 +166,7 @@ def _sightings(views: Sequence[Sequence[View]]) -> list[Sighting]:
 def free_views(
     pitch: float, cameras: Sequence[Sequence[Grid | None]], pictures: Sequence[Pictures]
 ) -> tuple[list[CameraFit], list[list[View]]]:
-    """Each camera's fit and views, from the grids in its images. The world's frame is the board in its first pose."""
+    """Each camera's fit and views, from the grids in its images. The board's first pose defines the world's axes."""
     bundle, grids, fixed = _joined(_seen(cameras, pictures), len(cameras[0]), pitch, pictures)
     bundle, grids = _consistent(bundle, grids, fixed, pitch, pictures)
     for k, own in enumerate(pictures):

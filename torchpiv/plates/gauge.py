@@ -14,9 +14,9 @@ _IN_VIEW = 0.4  # of a window
 _DRIFT = 0.6  # of a window's radius: how far from its expected place a mark may be
 
 
-def dot_windows(frames: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
-    """The windows (N, 2, 2) around dots whose `radii` (N,) are in the units that `frames` (N, 2, 2) map to pixels."""
-    return frames * (radii + np.maximum(_RIM * radii, _RIM_PIXELS / scales(frames)))[:, None, None]
+def dot_windows(jacobians: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
+    """The windows (N, 2, 2) around dots whose `radii` (N,) are in units that `jacobians` (N, 2, 2) map to pixels."""
+    return jacobians * (radii + np.maximum(_RIM * radii, _RIM_PIXELS / scales(jacobians)))[:, None, None]
 
 
 class Gauge:

@@ -105,8 +105,8 @@ class Grid:
         One that is not given counts less, and is to the right for X and up for Y.
         """
         wanted = [0.1 * np.array(usual) if own is None else unit(own) for own, usual in ((x, (1, 0)), (y, (0, -1)))]
-        frame = self.plane.frames(cell[None])[0]
-        return max(TURNS, key=lambda axes: float((unit(axes @ frame.T) * wanted).sum()))
+        jacobian = self.plane.jacobians(cell[None])[0]
+        return max(TURNS, key=lambda axes: float((unit(axes @ jacobian.T) * wanted).sum()))
 
 
 def key_of(grids: Iterable[Grid]) -> Numbering | None:

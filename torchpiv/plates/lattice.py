@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchpiv.plates.planes import PlaneMap, through
-from torchpiv.plates.spots import Spots
+from torchpiv.plates.spots import PlateSpots
 
 FEWEST = 9  # marks of a grid
 AROUND = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (1, -1), (-1, 1)], dtype=float)
@@ -56,7 +56,7 @@ def _match(places: np.ndarray, cells: np.ndarray, indices: np.ndarray, miss: flo
     return Lattice(cells[near], indices[distances.argmin(1)[near]])
 
 
-def _start(spots: Spots, seed: int, levels: int) -> list[Lattice]:
+def _start(spots: PlateSpots, seed: int, levels: int) -> list[Lattice]:
     """For each level, a few marks around `seed`; nothing if its neighbours are not regular."""
     near = np.flatnonzero(spots.alike(slice(None), seed))
     offsets = spots.pixels[near] - spots.pixels[seed]
@@ -84,14 +84,14 @@ def _start(spots: Spots, seed: int, levels: int) -> list[Lattice]:
     return []
 
 
-def _grown(spots: Spots, tree: KDTree, start: Lattice, taken: np.ndarray) -> Lattice:
+def _grown(spots: PlateSpots, tree: KDTree, start: Lattice, taken: np.ndarray) -> Lattice:
     """`start` with every spot that lies where the marks so far expect a neighbour, and is not `taken`."""
     (cells, indices), reach = start, 1
     while reach <= (_LEAPS if len(cells) >= FEWEST else 1):
         plane, new = PlaneMap(cells, spots.pixels[indices]), fringe(cells, reach)
         expected = plane(new)
         near = tree.query(expected, min(3, tree.n))[1]
-        inverse = np.linalg.pinv(plane.frames(new))
+        inverse = np.linalg.pinv(plane.jacobians(new))
         misses = np.linalg.norm((spots.pixels[near] - expected[:, None]) @ inverse.swapaxes(1, 2), axis=2)
         neighbours = indices[KDTree(cells).query(new)[1]]
         misses[~spots.alike(near, neighbours[:, None]) | np.isin(near, np.append(indices, taken))] = np.inf
@@ -109,16 +109,16 @@ def _regular(cells: np.ndarray, pixels: np.ndarray) -> bool:
     if len(cells) < FEWEST or np.median(company(cells)) < 8 * _FILLED:
         return False
     plane = PlaneMap(cells, pixels)
-    return bool(np.median(np.linalg.norm(through(plane.frames(cells), pixels - plane(cells)), axis=1)) < _REGULAR)
+    return bool(np.median(np.linalg.norm(through(plane.jacobians(cells), pixels - plane(cells)), axis=1)) < _REGULAR)
 
 
-def seeds(spots: Spots, count: int = _SEEDS) -> np.ndarray:
+def seeds(spots: PlateSpots, count: int = _SEEDS) -> np.ndarray:
     """Indices of spots to start from: the best, and then ever fewer of the rest, in case those are clutter."""
     order = np.argsort(-spots.merit, kind="stable")
     return order[np.unique(np.geomspace(8, len(order) + 7, count).astype(int) - 8)] if len(order) else order
 
 
-def find_lattice(spots: Spots, levels: int = 1) -> Lattice | None:
+def find_lattice(spots: PlateSpots, levels: int = 1) -> Lattice | None:
     """The grid that holds the most of what looks like marks. Its origin and axes are arbitrary."""
     if len(spots.pixels) < FEWEST:
         return None

@@ -13,8 +13,8 @@ from torchpiv.plates.description import FEWEST_LISTED, Pictures, View, raised, w
 from torchpiv.plates.finding import REACH, as_array
 from torchpiv.plates.gauge import Gauge, dot_windows
 from torchpiv.plates.grid import unit
-from torchpiv.plates.matching import Attempt, Matcher
-from torchpiv.plates.spots import Spots, find_spots
+from torchpiv.plates.matching import Attempt, MarkMatcher
+from torchpiv.plates.spots import PlateSpots, find_spots
 
 _SOME, _ENOUGH, _PLENTY = 0.4, 0.6, 0.85  # shares of the marks: to accept from an origin, to accept, to stop looking
 _SAFE = 0.75  # the same, to give no warning
@@ -28,13 +28,13 @@ _SQUARE = 0.6  # the least squareness
 
 
 class _Start(NamedTuple):
-    matcher: Matcher
+    matcher: MarkMatcher
     mark: int
     spot: int
     given: bool
 
 
-def _climbed(matcher: Matcher, attempt: Attempt, mark: int) -> Attempt:
+def _climbed(matcher: MarkMatcher, attempt: Attempt, mark: int) -> Attempt:
     """The best of the numberings that a regular target allows. Its origin moves only for good reason."""
     while attempt.hits >= FEWEST_LISTED:
         gains = [(own.score - 0.1, own) for own in matcher.sheared(attempt, mark)]
@@ -49,7 +49,7 @@ def _climbed(matcher: Matcher, attempt: Attempt, mark: int) -> Attempt:
     return attempt
 
 
-def _anchored(spots: Spots, best: Spots, origin: np.ndarray) -> Iterator[Spots]:
+def _anchored(spots: PlateSpots, best: PlateSpots, origin: np.ndarray) -> Iterator[PlateSpots]:
     """`best`, after one of `spots` near `origin` that is made to look like them: an origin's mark often differs."""
     distances = np.linalg.norm(spots.pixels - origin, axis=1)
     near = np.argsort(distances)[: 4 * _STARTS]
@@ -59,9 +59,9 @@ def _anchored(spots: Spots, best: Spots, origin: np.ndarray) -> Iterator[Spots]:
     pixels = spots.pixels[near[np.argsort(-worth)[:_STARTS]]]
     unspotted = distances.min() > np.median(peers.radii)
     for pixel in [*pixels, origin] if unspotted else pixels:
-        anchor = Spots(pixel[None], *(np.median(own, keepdims=True) for own in peers[1:]))
+        anchor = PlateSpots(pixel[None], *(np.median(own, keepdims=True) for own in peers[1:]))
         others = best.chosen(np.linalg.norm(best.pixels - pixel, axis=1) > 2 * anchor.radii)
-        yield Spots(*map(np.concatenate, zip(anchor, others, strict=True)))
+        yield PlateSpots(*map(np.concatenate, zip(anchor, others, strict=True)))
 
 
 def _starts(
@@ -78,13 +78,13 @@ def _starts(
     ]
     if origin is not None:
         for own in chain(*zip(*(_anchored(*pair, origin) for pair in sets), strict=False)):
-            yield _Start(Matcher(marks, own, image.shape, directions), first, 0, True)
-    matchers = [Matcher(marks, best, image.shape, directions) for _, best in sets]
+            yield _Start(MarkMatcher(marks, own, image.shape, directions), first, 0, True)
+    matchers = [MarkMatcher(marks, best, image.shape, directions) for _, best in sets]
     corners = [(k, _Start(own, *pair, False)) for own in matchers for k, pair in enumerate(own.corners())]
     yield from (start for _, start in sorted(corners, key=lambda corner: corner[0]))
 
 
-def _matched(starts: Iterator[_Start], told: np.ndarray) -> tuple[Matcher, Attempt] | None:
+def _matched(starts: Iterator[_Start], told: np.ndarray) -> tuple[MarkMatcher, Attempt] | None:
     """The best match. The axes `told` (2,) were given; the others are let turn only if an upright view fails."""
     best, most = None, 0.0
     upright = np.ones(2, dtype=bool)
@@ -102,7 +102,7 @@ def _matched(starts: Iterator[_Start], told: np.ndarray) -> tuple[Matcher, Attem
     return best
 
 
-def _measured(image: np.ndarray, matcher: Matcher, attempt: Attempt) -> tuple[np.ndarray, np.ndarray, float]:
+def _measured(image: np.ndarray, matcher: MarkMatcher, attempt: Attempt) -> tuple[np.ndarray, np.ndarray, float]:
     """Which marks (N,) are found, the pixels (N, 2) of all, and their radius in world units."""
     hit, spots = attempt.spot >= 0, matcher.spots.chosen(attempt.spot[attempt.spot >= 0])
     reach = REACH * float(np.median(spots.radii))
@@ -118,7 +118,7 @@ def _measured(image: np.ndarray, matcher: Matcher, attempt: Attempt) -> tuple[np
 
 
 def _question(
-    matcher: Matcher, attempt: Attempt, first: int, origin: np.ndarray | None, pictures: Pictures, image: int
+    matcher: MarkMatcher, attempt: Attempt, first: int, origin: np.ndarray | None, pictures: Pictures, image: int
 ) -> None:
     """Refuse a numbering that contradicts `origin` or is a guess, and warn of one that nothing confirms."""
     name, mark = pictures.name(image), words(matcher.marks[first])

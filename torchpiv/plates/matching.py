@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from torchpiv.plates.expectation import Expecter
 from torchpiv.plates.grid import unit
-from torchpiv.plates.spots import Spots
+from torchpiv.plates.spots import PlateSpots
 
 _GATE, _SURE = 3.5, 0.45  # standard deviations; the share of the marks' spacing within which that gate must stay
 _NEAR = 0.15  # of that spacing, which is always close enough
@@ -82,10 +82,10 @@ def _cost(attempt: Attempt) -> float:
     return _MISS_COST * attempt.misses + _GUESS_COST * attempt.guesses - attempt.score
 
 
-class Matcher:
+class MarkMatcher:
     """Matches `marks` (N, 3) to `spots`, in an image of this `shape`, where X and Y run along `directions` (2, 2)."""
 
-    def __init__(self, marks: np.ndarray, spots: Spots, shape: tuple[int, ...], directions: np.ndarray) -> None:
+    def __init__(self, marks: np.ndarray, spots: PlateSpots, shape: tuple[int, ...], directions: np.ndarray) -> None:
         self.marks, self.spots, self.shape, self.directions = marks, spots, shape, directions
         self._expecter = Expecter(marks, shape)
         self._size = self._expecter.size

@@ -12,7 +12,7 @@ from torchpiv.plates.centres import Smoothed
 from torchpiv.plates.grid import TURNS, Grid, Numbering
 from torchpiv.plates.lattice import level_of
 from torchpiv.plates.planes import PlaneMap, scales
-from torchpiv.plates.spots import Spots
+from torchpiv.plates.spots import PlateSpots
 
 _TRIANGULAR, _SQUARE = 0.08, 0.035  # of the radius, in the outline's third and fourth terms: a third of a sharp one's
 _REACH = 2.3  # radii of a dot
@@ -22,21 +22,21 @@ _WRONG_TIP, _MIRRORED = 0.12, 0.02
 _TIP = 0.8  # cosine of three times the angle by which it may be off
 
 
-def find_key(grid: Grid, spots: Spots, smoothed: Smoothed) -> Numbering | None:
+def find_key(grid: Grid, spots: PlateSpots, smoothed: Smoothed) -> Numbering | None:
     """The numbering that a square and a triangle among `spots` give to the dots of `grid`."""
     distances, nearest = KDTree(grid.pixels).query(spots.pixels)
-    frames = grid.plane.frames(grid.cells[nearest])
-    size = grid.radius * scales(frames)
-    between = (distances > size) & (distances < scales(frames)) & (np.abs(np.log(spots.radii / size)) < np.log(2))
+    jacobians = grid.plane.jacobians(grid.cells[nearest])
+    size = grid.radius * scales(jacobians)
+    between = (distances > size) & (distances < scales(jacobians)) & (np.abs(np.log(spots.radii / size)) < np.log(2))
     pixels, outlines = (
         spots.pixels[between],
-        smoothed.outlines(spots.pixels[between], _REACH * grid.radius * frames[between]),
+        smoothed.outlines(spots.pixels[between], _REACH * grid.radius * jacobians[between]),
     )
     three, four = np.abs(outlines[:, 3:]).T / (outlines[:, 0].real + 1e-9)
     triangles, squares = (three > _TRIANGULAR) & (three > four), (four > _SQUARE) & (four > three)
     levels = np.unique(level_of(grid.cells))
     places = [PlaneMap(*grid.level(level)[::-1])(pixels) for level in levels]
-    handed, options = np.linalg.det(grid.plane.frames(grid.cells[:1])[0]), []
+    handed, options = np.linalg.det(grid.plane.jacobians(grid.cells[:1])[0]), []
     for t, s in product(np.flatnonzero(triangles), np.flatnonzero(squares)):
         if np.linalg.norm(places[0][t] - places[0][s]) > 1.5:
             continue

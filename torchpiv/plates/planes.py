@@ -47,17 +47,17 @@ class PlaneMap:
         """Where `points` (M, 2) go."""
         return self._projective(points) + self._terms(points) @ self._bend
 
-    def frames(self, points: np.ndarray) -> np.ndarray:
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
         """The derivatives (M, 2, 2) at `points` (M, 2); a column is the image of a step along one axis."""
         step = 1e-3 / self._inward[0, 0]
         return np.stack([self(points + d) - self(points - d) for d in step * np.eye(2)], 2) / (2 * step)
 
 
-def through(frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The steps (M, 2) in the plane that `frames` (M, 2, 2) show as `offsets` (M, 2)."""
-    return (np.linalg.pinv(frames) @ offsets[..., None])[..., 0]
+def through(jacobians: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The steps (M, 2) in the plane that `jacobians` (M, 2, 2) show as `offsets` (M, 2)."""
+    return (np.linalg.pinv(jacobians) @ offsets[..., None])[..., 0]
 
 
-def scales(frames: np.ndarray) -> np.ndarray:
-    """The mean magnification of each of `frames` (..., 2, 2)."""
-    return np.sqrt(np.abs(np.linalg.det(frames)))
+def scales(jacobians: np.ndarray) -> np.ndarray:
+    """The mean magnification of each of `jacobians` (..., 2, 2)."""
+    return np.sqrt(np.abs(np.linalg.det(jacobians)))

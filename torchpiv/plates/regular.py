@@ -68,7 +68,7 @@ def _keyed(cameras: list[list[Grid]], pictures: Sequence[Pictures]) -> list[list
 
 def _faces(cameras: Sequence[Sequence[Grid]], depths: Sequence[np.ndarray]) -> list[bool]:
     """Whether each camera sees the other face than the first: mirrored, and at another z."""
-    hands = [np.linalg.det(grids[0].plane.frames(grids[0].cells[:1])[0]) > 0 for grids in cameras]
+    hands = [np.linalg.det(grids[0].plane.jacobians(grids[0].cells[:1])[0]) > 0 for grids in cameras]
     return [hand != hands[0] and set(z) != set(depths[0]) for hand, z in zip(hands, depths, strict=True)]
 
 

@@ -26,7 +26,7 @@ def common_pixels(grids: Sequence[Grid]) -> np.ndarray:
 
 def apparent_pitch(grid: Grid, pixels: np.ndarray) -> float:
     """The logarithm of the pixels from mark to mark, around `pixels` (P, 2)."""
-    return -float(np.log(scales(grid.unplane.frames(pixels)) + 1e-12).mean())
+    return -float(np.log(scales(grid.unplane.jacobians(pixels)) + 1e-12).mean())
 
 
 def check_pitch(grids: Sequence[Grid], z: np.ndarray, pitch: float, pictures: Pictures) -> None:

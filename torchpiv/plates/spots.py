@@ -20,7 +20,7 @@ _SAME_SPOT = 4.1  # one spot shows at radii up to this factor apart
 _LIKE_RADIUS, _LIKE_STRENGTH = 2.1, 3.0  # factors between neighbouring marks
 
 
-class Spots(NamedTuple):
+class PlateSpots(NamedTuple):
     """Rough `pixels` (N, 2), and for each its radius in pixels, its strength in counts, and how clear it stands."""
 
     pixels: np.ndarray
@@ -28,9 +28,9 @@ class Spots(NamedTuple):
     strengths: np.ndarray
     clarity: np.ndarray
 
-    def chosen(self, which: np.ndarray) -> "Spots":
+    def chosen(self, which: np.ndarray) -> "PlateSpots":
         """Those at the indices, or under the mask, `which`."""
-        return Spots(*(values[which] for values in self))
+        return PlateSpots(*(values[which] for values in self))
 
     def alike(
         self, these: np.ndarray | int | slice, those: np.ndarray | int, factor: float = _LIKE_RADIUS
@@ -92,9 +92,9 @@ def _corner_clarity(sharp: np.ndarray, pixels: np.ndarray, width: float) -> np.n
     return (one + other).std(1) / (np.sqrt(np.square(one - other).mean(1)) + off + 1e-9)
 
 
-def _distinct(found: list[Spots]) -> Spots:
+def _distinct(found: list[PlateSpots]) -> PlateSpots:
     """Each spot once, at the scale at which it is strongest."""
-    spots = Spots(*map(np.concatenate, zip(Spots(np.empty((0, 2)), *np.empty((3, 0))), *found, strict=True)))
+    spots = PlateSpots(*map(np.concatenate, zip(PlateSpots(np.empty((0, 2)), *np.empty((3, 0))), *found, strict=True)))
     spots = spots.chosen(np.argsort(-spots.strengths, kind="stable"))
     near = KDTree(spots.pixels).query_ball_point(spots.pixels, spots.radii)
     first = np.repeat(np.arange(len(near)), [len(own) for own in near])
@@ -103,9 +103,9 @@ def _distinct(found: list[Spots]) -> Spots:
     return spots.chosen(np.setdiff1d(np.arange(len(near)), np.maximum(first, second)[same]))
 
 
-def find_spots(image: np.ndarray) -> dict[str, Spots]:
+def find_spots(image: np.ndarray) -> dict[str, PlateSpots]:
     """The "bright" and the "dark" dots and the "corners" of `image` (rows, columns), from its Hessian's determinant."""
-    found: dict[str, list[Spots]] = {"bright": [], "dark": [], "corners": []}
+    found: dict[str, list[PlateSpots]] = {"bright": [], "dark": [], "corners": []}
     noise, faintest = None, _FAINTEST * float(np.ptp(image)) + 1e-9
     for sharp, smooth, width, size in _levels(image):
         gx, gy = smooth[1:-1, 2:] - smooth[1:-1, :-2], smooth[2:] - smooth[:-2]
@@ -123,7 +123,7 @@ def find_spots(image: np.ndarray) -> dict[str, Spots]:
             pixels = np.stack([columns, rows], 1) + 1 + np.clip(step / determinant[at][:, None], -1, 1)
             clarity = (_dot_clarity if sign > 0 else _corner_clarity)(sharp, pixels, width)
             strengths = np.sqrt(sign * determinant[at]) * width**2
-            spots = Spots(pixels * size, np.full(len(rows), 2**0.5 * width * size), strengths, np.abs(clarity))
+            spots = PlateSpots(pixels * size, np.full(len(rows), 2**0.5 * width * size), strengths, np.abs(clarity))
             if sign < 0:
                 found["corners"].append(spots.chosen(clarity > _CLEAR))
             else:

@@ -33,7 +33,7 @@ def _parallax(grid: Grid) -> np.ndarray:
 def _aligned(grid: Grid, known: Grid, pixel: np.ndarray) -> Grid:
     """`grid` with the axes and levels of `known`, and the origin that moves least at `pixel` (2,)."""
     place = known.unplane(pixel[None])
-    axes = grid.axes_along(grid.unplane(pixel[None])[0], *known.plane.frames(place)[0].T)
+    axes = grid.axes_along(grid.unplane(pixel[None])[0], *known.plane.jacobians(place)[0].T)
     options = []
     for level in np.unique(level_of(grid.cells)):
         own = grid.numbered(Numbering(np.full(2, level / 2), axes))
@@ -51,10 +51,10 @@ def _slopes(grid: Grid, known: Grid, pixel: np.ndarray, travel: float) -> list[n
     Foreshortening gives the ray's slope. Perspective says which side is the farther, and whether the plate recedes.
     """
     place = known.unplane(pixel[None])
-    _, (wide, narrow), (_, across) = np.linalg.svd(known.plane.frames(place)[0])
+    _, (wide, narrow), (_, across) = np.linalg.svd(known.plane.jacobians(place)[0])
     slope = travel * np.sqrt((wide / narrow) ** 2 - 1) * across
     grows = apparent_pitch(grid, pixel[None]) - apparent_pitch(known, pixel[None])
-    nearer = np.subtract(*np.log(scales(known.plane.frames(place + np.stack([across, -across]))))) / 2
+    nearer = np.subtract(*np.log(scales(known.plane.jacobians(place + np.stack([across, -across]))))) / 2
     if abs(grows) < _TELECENTRIC or abs(nearer) < abs(grows) / travel * np.sqrt(1 - (narrow / wide) ** 2) / 3:
         return [slope, -slope]
     return [slope * np.sign(grows * nearer)]

@@ -11,17 +11,17 @@ from torchpiv.neighbors import nearest
 P = TypeVar("P", bound=Particles)
 
 
-def merge_twins(particles: P, distance: float | Tensor, frame: Tensor | None = None) -> P:
+def merge_twins(particles: P, distance: float | Tensor, transform: Tensor | None = None) -> P:
     """Replace mutual nearest neighbours closer than `distance` by one particle, until none is left.
 
     `distance` may be given for each particle, (N,), and the larger of two then counts. It is measured after
-    multiplying the positions by `frame` (3, 3).
+    multiplying the positions by `transform` (3, 3).
     """
     positions, intensities = particles.positions.clone(), particles.intensities.clone()
     reach = (positions.new_zeros(len(positions)) + distance).to(positions.dtype)
     active = torch.arange(len(particles), device=positions.device)
     while len(active):
-        points = positions[active] if frame is None else positions[active] @ frame
+        points = positions[active] if transform is None else positions[active] @ transform
         near, apart = nearest(points, points, 2, float(reach[active].max()))
         own = torch.arange(len(active), device=active.device)
         other = torch.where(near[:, 0] == own, near[:, 1], near[:, 0])

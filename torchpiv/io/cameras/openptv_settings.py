@@ -13,7 +13,7 @@ from torchpiv.io.yaml_files import Document
 _LEVELS = 3  # of folders above a calibration in which its project is sought
 
 
-class Optics(NamedTuple):
+class OpenPTVOptics(NamedTuple):
     """The sensor in pixels, a pixel's size in mm, three refractive indices, and the wall's thickness in mm."""
 
     columns: float
@@ -27,12 +27,12 @@ class Optics(NamedTuple):
     thickness: float
 
 
-class Settings(NamedTuple):
+class OpenPTVSettings(NamedTuple):
     """The file at `path`: the names of its cameras' `.ori` files, relative to the project, and their optics."""
 
     path: Path
     calibrations: list[str]
-    optics: Optics
+    optics: OpenPTVOptics
 
 
 def settings_files(folder: Path) -> list[Path]:
@@ -57,14 +57,14 @@ def read_par(path: Path) -> tuple[list[str], list[float]]:
     return names, numbers
 
 
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> OpenPTVSettings:
     """The settings in one of `settings_files`."""
     if path.suffix == ".par":
         names, numbers = read_par(path)
         count, names, values = numbers[0] if numbers else 0, names[1::2], numbers[1:]
         while values and values[0] in (0, 1):  # switches, whose number depends on the version
             values = values[1:]
-        if len(values) < len(Optics._fields):
+        if len(values) < len(OpenPTVOptics._fields):
             raise InputError(f"{path}: should end with 9 numbers from the image's width on; it may be cut short")
     else:
         document = Document(path)
@@ -73,13 +73,13 @@ def read_settings(path: Path) -> Settings:
         count = document.number(key, len(names))
         keys = "imx", "imy", "pix_x", "pix_y", "chfield", "mmp_n1", "mmp_n2", "mmp_n3", "mmp_d"
         values = [document.number(f"ptv.{key}", 0 if key == "chfield" else None) for key in keys]
-    optics = Optics(*values[: len(Optics._fields)])
+    optics = OpenPTVOptics(*values[: len(OpenPTVOptics._fields)])
     if min(optics[:4]) <= 0 or optics.columns % 1 or optics.rows % 1:
         raise InputError(f"{path}: {list(optics[:4])} is no image size and pixel size; correct them")
-    return Settings(path, [name.removesuffix(".ori") + ".ori" for name in names[: int(count)]], optics)
+    return OpenPTVSettings(path, [name.removesuffix(".ori") + ".ori" for name in names[: int(count)]], optics)
 
 
-def settings_for(calibration: Path) -> Settings:
+def settings_for(calibration: Path) -> OpenPTVSettings:
     """The settings of the project that an `.ori` file belongs to; of several sets, the first that names it."""
     folders = calibration.absolute().parents[:_LEVELS]
     sets, faults = [], []

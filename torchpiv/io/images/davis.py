@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.film import Film, library
+from torchpiv.io.images.film import ImageFile, library
 
 
 def davis_library(path: Path) -> Any:
@@ -33,14 +33,14 @@ def _frame(path: Path, buffer: Any, index: int) -> np.ndarray:
 
 
 @contextmanager
-def open_buffer(path: Path) -> Iterator[Film]:
+def open_buffer(path: Path) -> Iterator[ImageFile]:
     """One file, whose frames are its pages."""
     buffer = davis_library(path).read_buffer(str(path))
-    yield Film(len(buffer.frames), lambda index: _frame(path, buffer, index))
+    yield ImageFile(len(buffer.frames), lambda index: _frame(path, buffer, index))
 
 
 @contextmanager
-def open_set(path: Path) -> Iterator[Film]:
+def open_set(path: Path) -> Iterator[ImageFile]:
     """A recording. Its pages are all frames of its first buffer, then those of the next."""
     lvpyio = davis_library(path)
     if not path.with_suffix("").is_dir():
@@ -54,4 +54,4 @@ def open_set(path: Path) -> Iterator[Film]:
         def pixels(page: int) -> np.ndarray:
             return _frame(path, buffers[page // each] if page >= each else first, page % each)
 
-        yield Film(len(buffers) * each, pixels, together=each)
+        yield ImageFile(len(buffers) * each, pixels, together=each)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchpiv.errors import InputError
 from torchpiv.io.images import davis, phantom, photron, stills, video
-from torchpiv.io.images.film import Film
+from torchpiv.io.images.film import ImageFile
 
-_Reader = Callable[[Path], AbstractContextManager[Film]]
+_Reader = Callable[[Path], AbstractContextManager[ImageFile]]
 _BY_MARK: dict[bytes, _Reader] = {
     **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), stills.open_tiff),
     **dict.fromkeys((b"\x89PNG", b"\xff\xd8\xff"), stills.open_picture),
@@ -44,7 +44,7 @@ def is_image(path: Path) -> bool:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Film]:
+def opened(path: Path) -> Iterator[ImageFile]:
     """The file's images. Any failure within the block is put down to the file."""
     suffix = path.suffix.lower()
     try:

@@ -25,7 +25,7 @@ class Turn(NamedTuple):
         return np.rot90(pixels[:: -1 if self.up_down else 1, :: -1 if self.left_right else 1], self.quarters)
 
 
-class Film(NamedTuple):
+class ImageFile(NamedTuple):
     """An open file of one or more images.
 
     Attributes:

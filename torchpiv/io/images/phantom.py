@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.film import Film, Turn, check_size, unpacked
+from torchpiv.io.images.film import ImageFile, Turn, check_size, unpacked
 
 _JPEG, _MOSAIC = 1, 2  # the file's kinds of compression
 _PACKED_BITS = {256: 10, 1024: 12}  # by the bitmap's
@@ -32,7 +32,7 @@ def _grey(mosaic: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def open_cine(path: Path) -> Iterator[Film]:
+def open_cine(path: Path) -> Iterator[ImageFile]:
     """A grey, colour or raw film, packed or not."""
     size = path.stat().st_size
     with path.open("rb") as file:
@@ -78,4 +78,4 @@ def open_cine(path: Path) -> Iterator[Film]:
                 place += block[0]
             return []
 
-        yield Film(count, pixels, times, True, turn=Turn(left_right, up_down, rotation // 90 % 4))
+        yield ImageFile(count, pixels, times, True, turn=Turn(left_right, up_down, rotation // 90 % 4))

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpiv.errors import InputError
-from torchpiv.io.images.film import Film, check_size, unpacked
+from torchpiv.io.images.film import ImageFile, check_size, unpacked
 from torchpiv.io.paths import existing
 from torchpiv.io.text import read_bytes, read_text
 
@@ -42,7 +42,7 @@ def _read_header(path: Path) -> dict[str, float]:
 
 
 @contextmanager
-def open_mraw(path: Path) -> Iterator[Film]:
+def open_mraw(path: Path) -> Iterator[ImageFile]:
     """The film, by its own name or its header's."""
     data, *headers = (existing(path.parent, path.stem + suffix) for suffix in (".mraw", *HEADERS))
     if not data.is_file() or not (header := next(filter(Path.is_file, headers), None)):
@@ -66,4 +66,4 @@ def open_mraw(path: Path) -> Iterator[Film]:
         start, step, rate = values.get("start", 0), max(values.get("step", 1), 1), values.get("rate", 0)
         return [(start + index * step) / rate for index in range(count)] if rate > 0 else []
 
-    yield Film(count, pixels, times, True)
+    yield ImageFile(count, pixels, times, True)

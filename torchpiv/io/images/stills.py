@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpiv.io.images.film import Film, check_size, once_for_each_file
+from torchpiv.io.images.film import ImageFile, check_size, once_for_each_file
 
 _MIN_IS_WHITE, _PALETTE = 0, 3
 _THUMBNAIL = 0.5  # a page with at most this share of the largest one's pixels is no frame
@@ -48,7 +48,7 @@ def _as_light(tiff: Any, page: Any, pixels: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def open_tiff(path: Path) -> Iterator[Film]:
+def open_tiff(path: Path) -> Iterator[ImageFile]:
     """A TIFF under any name."""
     from tifffile import TiffFile
 
@@ -69,11 +69,11 @@ def open_tiff(path: Path) -> Iterator[Film]:
             values = np.frombuffer(tiff.filehandle.read(page.nbytes), tiff.byteorder + page.dtype.char, page.size)
             return _as_light(tiff, page, values.reshape(page.shape))
 
-        yield Film(count, pixels)
+        yield ImageFile(count, pixels)
 
 
 @contextmanager
-def open_picture(path: Path) -> Iterator[Film]:
+def open_picture(path: Path) -> Iterator[ImageFile]:
     """PNG, JPEG, BMP and the like."""
     from imagecodecs import png_decode
     from PIL import Image
@@ -86,4 +86,4 @@ def open_picture(path: Path) -> Iterator[Film]:
                 return png_decode(path.read_bytes())
             return np.asarray(image.convert("RGB") if image.mode in ("P", "PA", "CMYK", "YCbCr") else image)
 
-        yield Film(1, pixels)
+        yield ImageFile(1, pixels)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpiv.io.images.film import Film, Turn, check_size, library, once_for_each_file
+from torchpiv.io.images.film import ImageFile, Turn, check_size, library, once_for_each_file
 
 
 class _Index(NamedTuple):
@@ -71,10 +71,10 @@ def _decode(path: Path, index: _Index, page: int) -> np.ndarray:
 
 
 @contextmanager
-def open_video(path: Path) -> Iterator[Film]:
+def open_video(path: Path) -> Iterator[ImageFile]:
     """The first video stream."""
     index = _index(path)
-    yield Film(
+    yield ImageFile(
         len(index.stamps),
         lambda page: _decode(path, index, page),
         lambda: [stamp * index.tick for stamp in index.stamps],

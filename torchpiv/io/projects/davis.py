@@ -26,7 +26,7 @@ _MICROSECOND, _PICOSECOND = 1e-6, 1e-12
 _EVEN = 0.01  # by which the first step between time stamps may differ from their mean step
 
 
-class _Recording(NamedTuple):
+class _DavisRecording(NamedTuple):
     """Each camera's `pages` in a buffer, by its number; whether the set `named` them; and the attributes of the first
     camera's frames in the first buffer, the second and the last of all `length`."""
 
@@ -52,7 +52,7 @@ def _calibrated_cameras(folder: Path) -> list[int]:
     return []
 
 
-def _recording(path: Path) -> _Recording | None:
+def _recording(path: Path) -> _DavisRecording | None:
     """The set at `path`, if it holds the images of several cameras."""
     lvpyio = davis_library(path)
     try:
@@ -73,7 +73,7 @@ def _recording(path: Path) -> _Recording | None:
     if len(owners) != frames or len(pages) < 2 or {len(own) for own in pages.values()} not in ({1}, {2}):
         return None
     stamps = [[frame.attributes for k, frame in enumerate(b.frames) if k in pages[owners[0]]] for b in chosen]
-    return _Recording(pages, named, stamps, count)
+    return _DavisRecording(pages, named, stamps, count)
 
 
 def _recordings(folder: Path, depth: int) -> Iterator[Path]:
@@ -102,7 +102,7 @@ def _pulse_separation(path: Path, frames: list[dict[str, Any]]) -> float:
     return (second - first) * _MICROSECOND
 
 
-def _period(recording: _Recording) -> float:
+def _period(recording: _DavisRecording) -> float:
     """Seconds between the buffers, or 0 if their time stamps are not even."""
     stamps = [_STAMP.fullmatch(str(frames[0]["AcqTimeSeries"]).strip()) for frames in recording.stamps]
     first, second, last = (float(found[1]) * (seconds(found[2]) or 0) if found else 0 for found in stamps)
@@ -110,7 +110,7 @@ def _period(recording: _Recording) -> float:
     return mean if abs(second - first - mean) <= _EVEN * mean + _MICROSECOND else 0
 
 
-def _take_recording(project: Project, path: Path, recording: _Recording) -> None:
+def _take_recording(project: Project, path: Path, recording: _DavisRecording) -> None:
     project.sequences = [[path] for _ in recording.pages]
     project.pages = list(recording.pages.values())
     project.double_frame = len(project.pages[0]) == 2

@@ -21,7 +21,7 @@ _OPENLPT_HEADER = ["TrackID", "FrameID", "WorldX", "WorldY", "WorldZ"]
 _MYPTV_LEAST, _MYPTV_SMOOTHED = 8, 11  # columns: with two cameras' blobs; with velocity and acceleration
 
 
-class _Layout(NamedTuple):
+class _TableLayout(NamedTuple):
     """How one file is read.
 
     Attributes:
@@ -41,7 +41,7 @@ class _Layout(NamedTuple):
     instant: Instants | None
 
 
-def _load(layout: _Layout, span: Span) -> Rows:
+def _load(layout: _TableLayout, span: Span) -> Rows:
     roles, above = layout.roles, layout.top.count("\n")
     text, line = (span.text(), span.line - above) if span.start else (span.text()[len(layout.top) :], 1)
     pointed = text.replace(",", ".") if layout.separator != "," and "." not in text else text
@@ -100,7 +100,9 @@ def read(files: Sequence[Path]) -> Contents:
         if roles.seconds != first.seconds:
             raise InputError(f"{path}: its times are in another unit than those of {files[0].name}; use one")
         names = names or ({} if roles.timed else named_instants(files))
-        layout = _Layout(top, roles, table.separator, place, len(files) * openlpt, None if roles.timed else names[path])
+        layout = _TableLayout(
+            top, roles, table.separator, place, len(files) * openlpt, None if roles.timed else names[path]
+        )
         pieces += [Piece(path, partial(_load, layout, span), layout.instant) for span in spans(path)]
     assert first is not None
     if openlpt and len(files) == 1 and files[0] in (run := of_openlpt(files[0].parent)) and len(run) > 1:

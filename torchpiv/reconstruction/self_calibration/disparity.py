@@ -52,7 +52,7 @@ def visible_part(rig: Rig, positions: Tensor) -> Tensor:
 
 
 class Corrections:
-    """Cubic corrections of all cameras of a rig, which leave its world frame in place."""
+    """Cubic corrections of all cameras of a rig, which leave its world coordinates in place."""
 
     def __init__(self, rig: Rig) -> None:
         self.original = rig
