@@ -1,36 +1,28 @@
-"""What the particles of one image look like: bright or dark, how high and how wide; and what cannot be one."""
+"""What the particles of one image look like: how high and how wide; and what cannot be one."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchpiv.imaging.clipping import SAMPLED_ROWS
 from torchpiv.imaging.ground import local_noise, smooth_background
 from torchpiv.imaging.peaks import find_peaks
-from torchpiv.imaging.tiles import look_up, tile_means, tiles
+from torchpiv.imaging.tiles import TILE, look_up, tile_means, tiles
 from torchpiv.neighbors.cells import stable_order
 
 WIDTH_RANGE = (0.35, 6.0)  # pixels
-_TILE = 16  # pixels
 _FAINT = 0.04  # of the energy of the peaks that hold half of it: anything weaker is no typical particle
 _SPIKE = 0.1  # of a pixel that its neighbours must reach on some axis, as they do in any blob 0.5 pixels wide
 _RESOLVED = 0.63  # pixels: among blobs this wide, a spike is none of them
 _GLARING = 8.0  # typical peaks, from which a spike is a fault whatever the blobs' width
 
 
-def is_dark(image: Tensor) -> bool:
-    """Whether clearly more tiles of `image` (rows, columns) hold something dark than something bright."""
-    left, right = image[:, :-1], image[:, 1:]  # it takes two pixels, so that hot and dead ones have no vote
-    means = tile_means(left, _TILE)
-    up, down = tiles(left.minimum(right), _TILE).amax(2) - means, means - tiles(left.maximum(right), _TILE).amin(2)
-    dark, bright = int((down > 2 * up).sum()), int((up > 2 * down).sum())
-    return dark - bright > max(bright, 2.5 * math.sqrt(dark + bright))
-
-
-def spikes(image: Tensor) -> tuple[Tensor, Tensor]:
+def spikes(image: Tensor, amplitude: float = 0.0) -> tuple[Tensor, Tensor]:
     """Flat indices (S,) of the pixels of `image` (rows, columns) that stand alone above the rest, and their fill."""
-    some = image[:: 1 + len(image) // 64]
+    some = image[:: 1 + len(image) // SAMPLED_ROWS]
     grain = float((some[:, 1:] - some[:, :-1]).abs().nanmedian().nan_to_num())  # about the noise, or more
+    grain = max(grain, amplitude)
     flat, columns = image.flatten(), image.shape[1]
     centre, left, right = (flat[columns + 1 + step : len(flat) - columns - 1 + step] for step in (0, -1, 1))
     at = (centre - left.maximum(right) > 7 * grain).nonzero()[:, 0] + columns + 1
@@ -43,19 +35,19 @@ def spikes(image: Tensor) -> tuple[Tensor, Tensor]:
     return at[alone], (across[alone] + down[alone]) / 2
 
 
-def despiked(image: Tensor, known: tuple[float, float] | None = None) -> tuple[Tensor, Tensor]:
+def despiked(image: Tensor, known: tuple[float, float] | None = None, amplitude: float = 0.0) -> tuple[Tensor, Tensor]:
     """`image` (rows, columns) with its hot pixels filled in, and their flat indices.
 
-    The blobs' height and least width are estimated unless they are `known`.
+    The blobs' height and least width are estimated unless they are `known`. `amplitude` is the `clipped_amplitude`.
     """
-    at, fill = spikes(image)
+    at, fill = spikes(image, amplitude)
     if not len(at):
         return image, at
     mended = image.flatten().scatter(0, at, fill).view_as(image)
     if known is None:
         ground, noise = smooth_background(mended)
         rest = (mended - ground).nan_to_num()
-        scale = typical_peak(rest, noise)
+        scale = typical_peak(rest, max(noise, amplitude))
         if scale is None:  # the spikes are all that there is
             return image, at[:0]
         known = scale, min(blob_width(rest, noise, scale, axis) for axis in (0, 1))
@@ -101,8 +93,8 @@ def blob_width(image: Tensor, noise: float, scale: float, axis: int) -> float:
     widths, lag = torch.linspace(*WIDTH_RANGE, 5651, device=image.device), 1
     while True:
         start, *later = (image.narrow(axis, i * lag, image.shape[axis] - 2 * lag) for i in range(3))
-        one, two = (tile_means((end - start).square_(), _TILE).flatten() - 2 * noise**2 for end in later)
-        lit = (two > 2 * noise**2) & (tiles(later[0], _TILE).amax(2).flatten() > 0.5 * scale)
+        one, two = (tile_means((end - start).square_(), TILE).flatten() - 2 * noise**2 for end in later)
+        lit = (two > 2 * noise**2) & (tiles(later[0], TILE).amax(2).flatten() > 0.5 * scale)
         if not lit.any():
             lit = two >= two.max()
         one, two = one[lit], two[lit]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpiv.imaging.appearance import is_dark
 from torchpiv.imaging.ground import darkest, smooth_background
 from torchpiv.imaging.lasting import lasting_part
+from torchpiv.imaging.polarity import is_dark
 from torchpiv.imaging.tiles import tiles
 
 __all__ = ["brightness", "darkest", "smooth_background", "static_background"]

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchpiv.core.checks import as_float
 from torchpiv.errors import InputError, require_positive
-from torchpiv.imaging.appearance import WIDTH_RANGE, blob_width, despiked, is_dark, typical_peak
+from torchpiv.imaging.appearance import WIDTH_RANGE, blob_width, despiked, typical_peak
 from torchpiv.imaging.background import brightness, smooth_background
+from torchpiv.imaging.clipping import clipped_amplitude
+from torchpiv.imaging.polarity import is_dark
 
 MIN_SIDE = 16  # pixels
 
@@ -144,13 +146,14 @@ def prepare(
         dark = like.dark if like else is_dark(image) if settings.dark is None else settings.dark
         sign = -1 if dark else 1
         raw, image = (-raw, -image) if dark else (raw, image)
-        image, hot = despiked(image, (like.scale, min(like.widths)) if like else None)
+        amplitude = clipped_amplitude(raw)
+        image, hot = despiked(image, (like.scale, min(like.widths)) if like else None, amplitude)
         background, noise = smooth_background(image)
         level = sign * float(background.mean()) if settings.background is None else settings.background
         image = image - (background if settings.background is None else sign * settings.background)
         noise = noise if settings.noise is None else settings.noise
         clean = image.nan_to_num()
-        scale = typical_peak(clean, noise)
+        scale = typical_peak(clean, max(noise, amplitude))
         if scale is None:
             raise InputError(
                 f"{names[k] + ': ' if names else ''}camera {k + 1}'s image shows no particles: nothing "

@@ -67,7 +67,8 @@ def _centred(image: Tensor, background: Tensor, noise: float) -> tuple[Tensor, f
         squares = torch.where(near, values - means, 0).square().sum(2, keepdim=True) / (count - 1)
         wider = float(squares.nanmedian().nan_to_num().sqrt())
     above, below = (int((sign * (values - means) > wider).sum()) for sign in (1, -1))
-    if above > 1.5 * below:  # the wings of many particles
+    # The wings of many particles skew the values. Of clipped noise, the window narrows to the one common value.
+    if above > 1.5 * below or wider < 0.5 * noise:
         return background, noise
     return background + spread(means[..., 0], image.shape), wider
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.imaging.appearance import blob_width, despiked, spikes, typical_peak
+from torchpiv.imaging.clipping import clipped_amplitude
 from torchpiv.imaging.filters import smoothed
 from torchpiv.imaging.ground import smooth_background
 from torchpiv.imaging.morphology import dilated, lines, opened
@@ -24,13 +25,15 @@ _PATTERN = 0.25  # the share of the noise's variance that must last for the sens
 def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor | None:
     """See `background.static_background`. Particles are bright; `ordered` are the `frames`, sorted at each pixel."""
     missing, top = ordered[0].isnan(), frames[0].nan_to_num(-math.inf).max()
+    amplitude = clipped_amplitude(frames[0])
     hot, fill = spikes(ordered[0])
     ground, grain = smooth_background(ordered[0].flatten().scatter(0, hot, fill).view_as(missing))
     full = (ordered[-1] - ordered[0] <= grain) & (frames[0] == top)
     frames, ordered = ([(image - ground).nan_to_num_() for image in images] for images in (frames, ordered))
     changes = tile_means((frames[0] - frames[-1]).abs(), 8)
     noise = min(math.sqrt(math.pi) / 2 * float(changes.flatten().quantile(0.3)), 2 * grain)
-    moving = despiked(frames[0] - ordered[0])[0]
+    noise = max(noise, amplitude)
+    moving = despiked(frames[0] - ordered[0], None, amplitude)[0]
     moving -= moving[::4, ::4].median().clamp_max(2 * noise)
     scale = typical_peak(moving, 1.5 * noise)
     if scale is None:  # nothing moves, so nothing tells a particle from the rest

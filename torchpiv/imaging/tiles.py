@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
+TILE = 16  # pixels: the side of a tile that holds a whole particle image and some of its background
+
 
 def cuts(image: Tensor, size: int) -> list[tuple[Tensor, int]]:
     """Along each axis of `image`: where tiles of about `size` a side start, evenly spread, and their side."""

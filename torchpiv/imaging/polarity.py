@@ -1,0 +1,52 @@
+"""Whether a camera's particles are brighter than their background, or darker as in shadow images."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpiv.imaging.clipping import clipped_amplitude
+from torchpiv.imaging.tiles import TILE, tiles
+
+_SIGNIFICANT = 2.5  # standard deviations of a sign test
+
+
+class Votes(NamedTuple):
+    """How many tiles of an image hold something `dark`, and how many something `bright`."""
+
+    dark: int
+    bright: int
+
+    @property
+    def verdict(self) -> bool | None:
+        """True for dark and False for bright, if that side has twice the votes and passes a sign test; else None."""
+        lead = abs(self.dark - self.bright)
+        if lead > max(min(self), _SIGNIFICANT * math.sqrt(self.dark + self.bright)):
+            return self.dark > self.bright
+        return None
+
+
+def median_of_three(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """Element by element; several times quicker than `torch.median`."""
+    return c.clamp(a.minimum(b), a.maximum(b))
+
+
+def count_votes(image: Tensor) -> Votes:
+    """A tile of `image` (rows, columns) votes if it reaches twice as far from its mean one way as the other.
+
+    It must also reach further than the median tile's whole range, so that noise has no vote. A median filter along
+    the rows takes the vote from hot and dead pixels.
+    """
+    values = tiles(median_of_three(image[:, :-2], image[:, 1:-1], image[:, 2:]), TILE)
+    means = values.mean(2)
+    up = values.amax(2) - means
+    down = means - values.amin(2)
+    least = max(float((up + down).nanmedian().nan_to_num()), 3 * clipped_amplitude(image))
+    return Votes(
+        dark=int((down > (2 * up).clamp_min(least)).sum()), bright=int((up > (2 * down).clamp_min(least)).sum())
+    )
+
+
+def is_dark(image: Tensor) -> bool:
+    """Whether clearly more tiles of `image` (rows, columns) hold something dark than something bright."""
+    return bool(count_votes(image).verdict)
