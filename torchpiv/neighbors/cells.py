@@ -59,8 +59,11 @@ class Cells(NamedTuple):
         return stable_order(labels), torch.nn.functional.pad(ends, (1, 0))
 
 
-def typical_spacing(points: Tensor) -> float:
-    """The side of the cube that holds one of `points` (N, 3) on average, ignoring far outliers."""
+def box_spacing(points: Tensor) -> float:
+    """The spacing that `points` (N, 3) would have if they filled their upright box, ignoring far outliers.
+
+    It sizes the cells of a search, which cover that box. What affects a result uses `spacing.typical_spacing`.
+    """
     if len(points) < 2:
         return 0.0
     some = points.detach()[:: max(1, len(points) // 4096)]
@@ -74,4 +77,4 @@ def spatial_order(points: Tensor) -> Tensor:
     """An order of `points` (N, 3) in which neighbours in space are near in memory."""
     if not len(points):
         return torch.zeros(0, dtype=torch.long, device=points.device)
-    return stable_order(Cells.covering(2 * typical_spacing(points), points).labels(points))
+    return stable_order(Cells.covering(2 * box_spacing(points), points).labels(points))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpiv.neighbors.cells import Cells, typical_spacing
+from torchpiv.neighbors.cells import Cells, box_spacing
 
 _SPACINGS_PER_CELL = 2.2  # smaller blocks cost more in overhead than they save
 
@@ -65,7 +65,7 @@ def _blocks(cells: Cells, mine: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor,
 
 def _squared_distances(queries: Tensor, points: Tensor, radius: float) -> tuple[Any, Any, Tensor, Tensor]:
     """Lazy squared distances, in radii, between both clouds sorted by cell; the ranges; both orders."""
-    cells = Cells.covering(max(radius, _SPACINGS_PER_CELL * typical_spacing(points)), queries, points)
+    cells = Cells.covering(max(radius, _SPACINGS_PER_CELL * box_spacing(points)), queries, points)
     (rows, row_starts), (columns, column_starts) = cells.sort(queries), cells.sort(points)
     ranges = (*_blocks(cells, row_starts, column_starts), *_blocks(cells, column_starts, row_starts))
     lazy = _lazy_tensor(queries.device)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpiv.core.backend import current_backend, fused
 from torchpiv.neighbors import cell_list, keops
-from torchpiv.neighbors.cells import Cells, typical_spacing
+from torchpiv.neighbors.cells import Cells, box_spacing
 
 _HOPELESS = 1e18  # spacings
 
@@ -28,7 +28,7 @@ def nearest(queries: Tensor, points: Tensor, k: int, radius: float = math.inf) -
         distances = queries.new_full((len(queries), k), math.inf)
         return torch.full_like(distances, -1, dtype=torch.long), distances
     points = points.to(queries.dtype)
-    spacing = typical_spacing(points) or 1.0
+    spacing = box_spacing(points) or 1.0
     guess = 1.25 * spacing * (3 * k / (4 * math.pi)) ** (1 / 3)
     if fused(queries):
         from torchpiv.kernels import nearest as kernel

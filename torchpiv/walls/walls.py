@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpiv.core import Volume
 from torchpiv.core.checks import Device, checked
 from torchpiv.errors import InputError, doubt
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.walls.mesh import Mesh
 from torchpiv.walls.patches import Surface, patches_of
 from torchpiv.walls.plane import Plane

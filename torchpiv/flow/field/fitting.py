@@ -21,7 +21,8 @@ from torchpiv.flow.field.likelihood import subsample
 from torchpiv.flow.field.preconditioner import Vecchia
 from torchpiv.flow.field.prior import Prior
 from torchpiv.neighbors.blur import blur_
-from torchpiv.neighbors.cells import spatial_order, typical_spacing
+from torchpiv.neighbors.cells import spatial_order
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.optim import ConjugateGradient
 
 _CELLS_PER_LENGTH = (1.3, 2.4)  # the fewest and the most; finer splines follow a Gaussian better

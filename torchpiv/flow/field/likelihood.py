@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpiv.flow.field.kriging import Kriged, krige
 from torchpiv.flow.field.prior import Prior
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 
 NEIGHBOURS = 16
 _FREEDOM = 5.0  # of the Student distribution of prediction errors: turbulence is intermittent, pairs can be wrong

@@ -18,7 +18,8 @@ from torchpiv.flow.field.uncertainty import cross_validate, shortfall, uncertain
 from torchpiv.flow.method import FlowMethod, FlowProblem
 from torchpiv.flow.pairing.matching import grow_pairs, predict
 from torchpiv.flow.pairing.seeds import carried_pairs, seed_pairs
-from torchpiv.neighbors.cells import spatial_order, typical_spacing
+from torchpiv.neighbors.cells import spatial_order
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.walls import Walls
 
 _NODES_PER_SPACING = 3.2  # finer gains under 1% once the grid is interpolated trilinearly

@@ -11,8 +11,8 @@ from torchpiv.flow.field.kriging import krige, liveliness
 from torchpiv.flow.field.likelihood import NEIGHBOURS, PriorSearch, log_density, mahalanobis, others, with_noise
 from torchpiv.flow.field.prior import Prior
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
+from torchpiv.neighbors.spacing import typical_spacing
 
 MIN_PAIRS = 4
 _CERTAINTY = 0.8  # the least probability of an accepted pair
@@ -89,6 +89,8 @@ def grow_pairs(
     pairs, partner = seeds, torch.full((len(first),), -1, device=first.device)
     steps, covariance = torch.zeros_like(first), first.new_zeros(len(first), 3, 3)
     changed, paired, counts = torch.ones_like(partner, dtype=torch.bool), 0.5, []
+    first_spacing = typical_spacing(first)
+    second_spacing = typical_spacing(second)
     for step in range(1, _MAX_PASSES + 1):
         if len(pairs) < MIN_PAIRS:
             break
@@ -96,10 +98,10 @@ def grow_pairs(
             prior = search(pairs.positions, pairs.displacements, samples=500, steps=8)
             stale = torch.ones_like(changed)
         else:  # only the neighbours of a changed pair can change their minds
-            stale = nearest(first, first[changed], 1, 1.5 * typical_spacing(first))[0][:, 0] >= 0
+            stale = nearest(first, first[changed], 1, 1.5 * first_spacing)[0][:, 0] >= 0
         own = torch.full_like(partner, -1).scatter(0, pairs.first, torch.arange(len(pairs), device=first.device))
         steps[stale], covariance[stale] = predict(prior, pairs, first[stale], own=own[stale])
-        pairs, paired = pair_up(first, second, steps, covariance, min(max(paired, 0.01), 0.99), reach)
+        pairs, paired = pair_up(first, second, steps, covariance, min(max(paired, 0.01), 0.99), reach, second_spacing)
         before, partner = partner, torch.full_like(partner, -1).scatter(0, pairs.first, pairs.second)
         changed = partner != before
         counts.append(len(pairs))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchpiv.core import Pairs
 from torchpiv.flow.field.likelihood import others, subsample
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
+from torchpiv.neighbors.spacing import typical_spacing
 
 _COMPANIONS = 10
 _STRAINS = (0.004, 0.012, 0.035, 0.09, 0.18)  # how far companions may stray, over their distance

@@ -13,7 +13,7 @@ from torchpiv.errors import InputError
 from torchpiv.flow.variational.costs import Cost
 from torchpiv.flow.variational.settings import VariationalSettings
 from torchpiv.flow.variational.solvers import WarpSolver
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 
 _PAPER_DENSITY = 3e-4  # particles per voxel, for which the paper chose its radii
 _IDLE = 2  # levels in a row that find no motion, after which only the last one is taken

@@ -21,7 +21,7 @@ from torchpiv.flow.variational.pyramid import Level, Linearize, coarse_to_fine, 
 from torchpiv.flow.variational.settings import VariationalSettings
 from torchpiv.flow.variational.similarity import NCC, SSD
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 
 _LAST_STEP = 0.1  # a level's last warp may move this share of what its first may
 _STALLED = 0.9  # the share of the cost for each particle that a level leaves once the motion has been found

@@ -13,8 +13,8 @@ from torchpiv.io.atomic import atomic
 from torchpiv.io.exports.run import Run
 from torchpiv.io.results.particle_files import read_pairs
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
 from torchpiv.neighbors.claims import claim
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.tracking.film.sightings import common
 
 FILES = r"ptv_is\.\d+"

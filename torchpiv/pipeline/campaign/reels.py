@@ -9,7 +9,7 @@ import torch
 from torchpiv.errors import InputError
 from torchpiv.io import Experiment
 from torchpiv.io.results.track_files import TrackTable
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.pipeline.campaign.film_tasks import MARGIN, FieldTask, TrackTask
 from torchpiv.pipeline.campaign.folder import handover_name
 from torchpiv.pipeline.campaign.results import Results

@@ -9,7 +9,7 @@ from torchpiv.core import Pairs
 from torchpiv.flow.field.prior import Prior
 from torchpiv.flow.pairing.matching import MIN_PAIRS, pair_up, predict
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 
 _PLAIN = 9.0  # a squared miss, in standard deviations, that needs no second thought
 _RARE = 0.01  # particles that chance would put as near, for the same

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.neighbors import nearest
-from torchpiv.neighbors.cells import typical_spacing
+from torchpiv.neighbors.spacing import typical_spacing
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.splines import Fit, Problem
 
