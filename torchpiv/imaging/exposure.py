@@ -121,11 +121,13 @@ def prepare(
     static: Sequence[Tensor | None] | None = None,
     names: Sequence[str] | None = None,
     known: Sequence[Appearance] | None = None,
+    dark: Sequence[bool] | None = None,
 ) -> Exposure:
     """Estimate background, noise, brightness and blob width of each camera's image (rows, columns).
 
     `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored. `names`
     say in an error where the images came from. What is `known` from the frame before saves half of the work.
+    `dark` says for each camera whether its particles are dark, if that was settled for the whole recording.
     """
     settings = settings or ImageSettings()
     images = [as_float(image).float() for image in images]
@@ -143,9 +145,10 @@ def prepare(
         fixed = static[k] if static else None
         image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
         like = known[k] if known else None
-        dark = like.dark if like else is_dark(image) if settings.dark is None else settings.dark
-        sign = -1 if dark else 1
-        raw, image = (-raw, -image) if dark else (raw, image)
+        inverted = dark[k] if dark else like.dark if like else settings.dark
+        inverted = is_dark(image) if inverted is None else inverted
+        sign = -1 if inverted else 1
+        raw, image = (-raw, -image) if inverted else (raw, image)
         amplitude = clipped_amplitude(raw)
         image, hot = despiked(image, (like.scale, min(like.widths)) if like else None, amplitude)
         background, noise = smooth_background(image)
@@ -169,7 +172,7 @@ def prepare(
         row, column = _saturated(raw).T
         clipped.append((k * rows + row) * columns + column)
         figures.append([noise / scale, *widths, scale, level])
-        darks.append(dark)
+        darks.append(inverted)
         hots.append(len(hot))
     table = stack.new_tensor(figures)
     estimates = table[:, 0], table[:, 1:3], table[:, 3], table[:, 4]

@@ -11,19 +11,23 @@ from torch import Tensor
 from torchpiv.cameras import Camera, Rig
 from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.checks import Device
-from torchpiv.errors import InputError, QualityWarning
+from torchpiv.errors import InputError, QualityWarning, doubt
 from torchpiv.imaging import Exposure, prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.imaging.exposure import Appearance
+from torchpiv.imaging.polarity import estimate_polarity
 from torchpiv.io import Experiment
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.settings import Settings
 from torchpiv.reconstruction.lit import padded
 from torchpiv.reconstruction.loop import Loop
 from torchpiv.reconstruction.self_calibration.correction import SelfCalibration, self_calibrate
+from torchpiv.reconstruction.self_calibration.polarity import agreed_polarity
 
 T = TypeVar("T")
-_BACKGROUND_FRAMES, _CALIBRATION_FRAMES = 9, 5
+_BACKGROUND_FRAMES = 9
+_CALIBRATION_FRAMES = 5
+_MASKED = 0.2  # of a camera: a static background that masks more is doubted. Laboratory glare has masked up to 0.03
 
 
 class Setup(NamedTuple):
@@ -34,12 +38,14 @@ class Setup(NamedTuple):
         background_frames: Those that the static backgrounds come from; none if there are none.
         cameras: After self-calibration, or None if that is still to do.
         volume: The experiment's own, or else the lit region; None if that is still to find.
+        dark: For each camera, whether its particles are darker than their background; None if that is still to decide.
     """
 
     shapes: Sequence[Sequence[int]]
     background_frames: Sequence[int]
     cameras: Sequence[Camera] | None
     volume: Volume | None = None
+    dark: Sequence[bool] | None = None
 
 
 def named_device(device: Device) -> torch.device:
@@ -64,7 +70,7 @@ def _spread(count: int, most: int) -> list[int]:
 
 
 class Recording:
-    """What all frames of an experiment share: the static backgrounds and the calibrated rig.
+    """What all frames of an experiment share: each camera's polarity, the static backgrounds and the calibrated rig.
 
     `marks` holds the provenance of each frame that has been read.
     """
@@ -72,15 +78,17 @@ class Recording:
     def __init__(
         self, experiment: Experiment, settings: Settings, device: Device, callback: Callback, setup: Setup | None = None
     ) -> None:
-        self.experiment, self.settings, self.callback = experiment, settings, callback
+        self.experiment = experiment
+        self.settings = settings
+        self.callback = callback
         self.device = usable_device(device)
         self.shapes = {k: tuple(shape) for k, shape in enumerate(setup.shapes)} if setup else {}
         self.marks: dict[int, str] = {}
         self._prepared: dict[int, Exposure] = {}
         self._held: dict[int, list[Tensor]] = {}  # the background's frames, until their own turn
         frames = setup.background_frames if setup else self._sound_frames()
-        films = ([self._image(k, frame).to(self.device) for frame in frames] for k in self.shapes)
-        self.static = [static_background(film, settings.images.dark) for film in films]
+        self.dark = tuple(setup.dark) if setup and setup.dark else self._polarity(frames or self._sound_frames())
+        self.static = [self._static_background(k, frames) for k in self.shapes]
         self.background_frames = list(frames) if any(static is not None for static in self.static) else []
         callback(Event("setup", 1, 1))
         self.calibration: SelfCalibration | None = None
@@ -96,7 +104,7 @@ class Recording:
     def setup(self) -> Setup:
         """See `Setup`."""
         cameras = [camera for camera in self.rig.cameras if isinstance(camera, Camera)]
-        return Setup(self.rig.shapes, self.background_frames, cameras, self.rig.volume.to("cpu"))
+        return Setup(self.rig.shapes, self.background_frames, cameras, self.rig.volume.to("cpu"), self.dark)
 
     def retain(self, frames: Collection[int]) -> None:
         """Free the images that were read for the setup, except those of `frames`, whose turn is to come."""
@@ -113,10 +121,40 @@ class Recording:
         sound = self._usable(read, _spread(len(self.experiment), _BACKGROUND_FRAMES))
         return list(sound) if len(self.experiment) > 2 and self.settings.images.background is None else [next(sound)]
 
+    def _images(self, camera: int, frames: Sequence[int]) -> list[Tensor]:
+        return [self._image(camera, frame).to(self.device) for frame in frames]
+
+    def _polarity(self, frames: Sequence[int]) -> tuple[bool, ...]:
+        """Whether each camera's particles are dark: as given, as `frames` all show, or as lets the cameras agree."""
+        if self.settings.images.dark is not None:
+            return (self.settings.images.dark,) * len(self.shapes)
+        estimates = [estimate_polarity(self._images(k, frames)) for k in self.shapes]
+        guess = tuple(estimate.dark for estimate in estimates)
+        if all(estimate.decisive for estimate in estimates) and len(set(guess)) == 1:
+            return guess
+        read = self._usable(lambda frame: self._held.get(frame) or self._read(frame), _spread(len(self.experiment), 3))
+        recorded = [[image.to(self.device) for image in images] for images in zip(*read, strict=True)]
+        return agreed_polarity(self._given_rig(self.experiment.volume), recorded, guess)
+
+    def _static_background(self, camera: int, frames: Sequence[int]) -> Tensor | None:
+        """One camera's, with a warning if it masks a large share of the pixels that the user's mask has left."""
+        images = self._images(camera, frames)
+        static = static_background(images, self.dark[camera])
+        if static is None:
+            return None
+        unmasked = images[0].isfinite()
+        share = int((static.isnan() & unmasked).count_nonzero()) / int(unmasked.count_nonzero())
+        if share > _MASKED:
+            doubt(
+                f"the static background masks {share:.0%} of camera {camera + 1} as saturated or flickering glare, and "
+                f"no particle is seen there; its particles were taken to be {'dark' if self.dark[camera] else 'bright'}"
+                ": if they are not, set images.dark, and if there is no such glare, set images.background"
+            )
+        return static
+
     def _lit_volume(self) -> Volume:
         """The part of all that the cameras see in which there are particles, with a margin."""
-        experiment = self.experiment
-        rig = Rig(experiment.cameras, experiment.volume.to(self.device), list(self.shapes.values()), experiment.voxel)
+        rig = self._given_rig(self.experiment.volume)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", QualityWarning)  # the calibration in the final volume gives them
             found = self._calibrate(rig)
@@ -125,15 +163,22 @@ class Recording:
         # The matches are of the brightest peaks, and the light fades out beyond them.
         return padded(found.lit, 0.1 + 1 / math.sqrt(len(found.positions)), 10 * rig.voxel, rig.volume)
 
-    def _rig(self, volume: Volume) -> Rig:
-        experiment, flow = self.experiment, self.settings.flow
+    def _given_rig(self, volume: Volume) -> Rig:
+        """The experiment's own cameras, before any correction."""
+        experiment = self.experiment
         try:
-            volume = volume.to(self.device)
-            rig = Rig(experiment.cameras, volume, list(self.shapes.values()), experiment.voxel)
-            if spacing := flow.node_spacing(rig.voxel):  # refuse an oversized grid before the work, not after it
-                volume.grid_shape(spacing)
+            return Rig(experiment.cameras, volume.to(self.device), list(self.shapes.values()), experiment.voxel)
         except InputError as error:
             raise InputError(f"{experiment.path}: {error}") from error
+
+    def _rig(self, volume: Volume) -> Rig:
+        """`_given_rig`, unless the flow's grid would be too large, which is better refused before the work."""
+        rig = self._given_rig(volume)
+        try:
+            if spacing := self.settings.flow.node_spacing(rig.voxel):
+                rig.volume.grid_shape(spacing)
+        except InputError as error:
+            raise InputError(f"{self.experiment.path}: {error}") from error
         return rig
 
     def _usable(self, read: Callable[[int], T], frames: list[int]) -> Iterator[T]:
@@ -180,7 +225,7 @@ class Recording:
                 for image in (kept and kept.recorded) or self._held.pop(frame, None) or self._read(frame)
             ]
             names = [str(self.experiment.file(k, frame)) for k in range(len(images))]
-            self._prepared[frame] = prepare(images, self.settings.images, self.static, names, known)
+            self._prepared[frame] = prepare(images, self.settings.images, self.static, names, known, self.dark)
             self.callback(Event("images", 1, 1, {"frame": frame}))
         return self._prepared[frame]
 

@@ -50,7 +50,8 @@ class Summary(Ledger):
             return None
         cameras, calibration, corners = experiment.cameras, values.get("self_calibration", {}), values.get("volume")
         volume = corners and Volume(corners[0], corners[1], values["unit"])
-        setup = Setup(values["image_shapes"], values["background_frames"], None, volume)
+        dark = next(iter(values["frames"].values())).get("dark")  # results of 0.1 do not say
+        setup = Setup(values["image_shapes"], values["background_frames"], None, volume, dark)
         if calibration.get("corrected"):
             try:
                 cameras = [read_camera(folder / f"corrected_cam{k}.json") for k in range(1, len(cameras) + 1)]
