@@ -21,7 +21,9 @@ _GLARING = 8.0  # typical peaks, from which a spike is a fault whatever the blob
 def spikes(image: Tensor, amplitude: float = 0.0) -> tuple[Tensor, Tensor]:
     """Flat indices (S,) of the pixels of `image` (rows, columns) that stand alone above the rest, and their fill."""
     some = image[:: 1 + len(image) // SAMPLED_ROWS]
-    grain = float((some[:, 1:] - some[:, :-1]).abs().nanmedian().nan_to_num())  # about the noise, or more
+    steps = (some[:, 1:] - some[:, :-1]).abs()
+    grain = float(steps.nanmedian().nan_to_num())  # about the noise, or more
+    grain = grain or float(steps[(steps > 0).any(1)][:, (steps > 0).any(0)].nanmedian().nan_to_num())
     grain = max(grain, amplitude)
     flat, columns = image.flatten(), image.shape[1]
     centre, left, right = (flat[columns + 1 + step : len(flat) - columns - 1 + step] for step in (0, -1, 1))

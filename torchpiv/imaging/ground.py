@@ -4,10 +4,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
 from torchpiv.core.backend import fused
-from torchpiv.imaging.tiles import cuts, spread, tile_means, tiles
+from torchpiv.imaging.tiles import cuts, spread, tile_means, tiles, varying
 
 _TILE = 32  # pixels
 _DARKEST = 0.03  # the share of each tile that is taken as background however dense the seeding
@@ -47,6 +47,8 @@ def smooth_background(image: Tensor) -> tuple[Tensor, float]:
     for _ in range(2):  # the first pass takes out the slopes that would draw samples to a tile's edge
         means, variances = darkest(image - background, noise)
         background += spread(means, image.shape)
+        if variances.nanmedian() == 0:
+            variances = variances[varying(image, _TILE)]
         noise = float(variances.nanmedian().nan_to_num().clamp_min(0).sqrt())
     return _centred(image, background, noise)
 
@@ -57,7 +59,8 @@ def _centred(image: Tensor, background: Tensor, noise: float) -> tuple[Tensor, f
     Where neighbours share their noise, the darkest are darker and calmer than the background really is.
     """
     values = tiles((image - background)[::2, ::2], _TILE // 2)
-    if not noise or (values > 10 * noise).count_nonzero() > _SPARSE * values.numel():
+    covered = (values > 10 * noise).count_nonzero(2) / values.shape[2]
+    if not noise or covered.mean() > _SPARSE:
         return background, noise
     means, wider = torch.zeros_like(values[..., :1]), noise
     for _ in range(4):
@@ -70,7 +73,9 @@ def _centred(image: Tensor, background: Tensor, noise: float) -> tuple[Tensor, f
     # The wings of many particles skew the values. Of clipped noise, the window narrows to the one common value.
     if above > 1.5 * below or wider < 0.5 * noise:
         return background, noise
-    return background + spread(means[..., 0], image.shape), wider
+    # A densely seeded region keeps its estimate, however much of the sensor around it is unlit.
+    seeded = avg_pool2d(covered[None], 5, 1, 2, count_include_pad=False)[0] > 2 * _SPARSE
+    return background + spread(means[..., 0].masked_fill(seeded, 0), image.shape), wider
 
 
 def local_noise(image: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def lasting_part(frames: Sequence[Tensor], ordered: Sequence[Tensor]) -> Tensor 
     full = (ordered[-1] - ordered[0] <= grain) & (frames[0] == top)
     frames, ordered = ([(image - ground).nan_to_num_() for image in images] for images in (frames, ordered))
     changes = tile_means((frames[0] - frames[-1]).abs(), 8)
-    noise = min(math.sqrt(math.pi) / 2 * float(changes.flatten().quantile(0.3)), 2 * grain)
+    noise = min(math.sqrt(math.pi) / 2 * float(changes.flatten().quantile(0.3)) or grain, 2 * grain)
     noise = max(noise, amplitude)
     moving = despiked(frames[0] - ordered[0], None, amplitude)[0]
     moving -= moving[::4, ::4].median().clamp_max(2 * noise)

@@ -38,6 +38,12 @@ def tile_means(image: Tensor, size: int) -> Tensor:
     return image
 
 
+def varying(image: Tensor, size: int) -> Tensor:
+    """Which of the `tiles` (n, m) hold more than one value. A region that was painted over does not."""
+    values = tiles(image, size)
+    return values.amax(2) > values.amin(2)
+
+
 def spread(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Interpolate one value for each tile, (n, m), to every pixel. NaN tiles take the median."""
     values = torch.where(values.isnan(), values.nanmedian().nan_to_num(), values)
