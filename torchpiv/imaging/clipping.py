@@ -6,7 +6,8 @@ are 0, and its noise pixels are many standard deviations high.
 
 from torch import Tensor
 
-SAMPLED_ROWS = 64  # enough for the statistics of a whole image
+from torchpiv.imaging.tiles import SAMPLED_ROWS
+
 _HOT_SHARE = 0.002  # of the pixels: so few isolated ones may all be hot, and say nothing of the noise
 
 
@@ -25,8 +26,8 @@ def clipped_amplitude(image: Tensor) -> float:
         return 0.0
     isolated = (rows[:, :-2] == level) & (rows[:, 2:] == level)
     isolated &= (image[:-2:step, 1:-1] == level) & (image[2::step, 1:-1] == level)
-    heights = (rows[:, 1:-1][isolated] - level).abs()
-    noisy = heights[heights > 0]
-    if len(noisy) <= _HOT_SHARE * len(heights):
+    heights = (rows[:, 1:-1] - level).abs()
+    noisy = heights[isolated & (heights > 0)]
+    if len(noisy) <= _HOT_SHARE * isolated.count_nonzero():
         return 0.0
     return float(noisy.clamp_max(4 * noisy.median()).square().mean().sqrt())  # the limit is for hot pixels

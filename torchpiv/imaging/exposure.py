@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchpiv.core.checks import as_float
 from torchpiv.errors import InputError, require_positive
-from torchpiv.imaging.appearance import WIDTH_RANGE, blob_width, despiked, typical_peak
+from torchpiv.imaging.appearance import WIDTH_RANGE, particle_image_width, typical_peak
 from torchpiv.imaging.background import brightness, smooth_background
 from torchpiv.imaging.clipping import clipped_amplitude
+from torchpiv.imaging.hot_pixels import hot_pixels
 from torchpiv.imaging.polarity import is_dark
 
 MIN_SIDE = 16  # pixels
+_NEAR_TOP = 0.02  # of an image's maximum: it is saturated if most pixels this close to that value have exactly it
 
 
 @dataclass(frozen=True)
@@ -123,9 +125,9 @@ def prepare(
     known: Sequence[Appearance] | None = None,
     dark: Sequence[bool] | None = None,
 ) -> Exposure:
-    """Estimate background, noise, brightness and blob width of each camera's image (rows, columns).
+    """Estimate background, noise, brightness and particle image width of each camera's image (rows, columns).
 
-    `static` holds each camera's unchanging background, if it has one. NaN pixels are ignored. `names`
+    `static` holds each camera's static background, if it has one. NaN pixels are ignored. `names`
     say in an error where the images came from. What is `known` from the frame before saves half of the work.
     `dark` says for each camera whether its particles are dark, if that was settled for the whole recording.
     """
@@ -139,52 +141,84 @@ def prepare(
             )
     rows, columns = (max(image.shape[axis] for image in images) for axis in (0, 1))
     stack = images[0].new_full((len(images), rows, columns), math.nan)
-    figures, clipped, darks, hots = [], [], [], []
-    for k, raw in enumerate(images):
-        raw = raw.nan_to_num(math.nan, math.nan, math.nan)
-        fixed = static[k] if static else None
-        image = raw if fixed is None else raw - brightness(raw, fixed) * fixed
+    views = []
+    for k, image in enumerate(images):
         like = known[k] if known else None
         inverted = dark[k] if dark else like.dark if like else settings.dark
-        inverted = is_dark(image) if inverted is None else inverted
-        sign = -1 if inverted else 1
-        raw, image = (-raw, -image) if inverted else (raw, image)
-        amplitude = clipped_amplitude(raw)
-        image, hot = despiked(image, (like.scale, min(like.widths)) if like else None, amplitude)
-        background, noise = smooth_background(image)
-        level = sign * float(background.mean()) if settings.background is None else settings.background
-        image = image - (background if settings.background is None else sign * settings.background)
-        noise = noise if settings.noise is None else settings.noise
-        clean = image.nan_to_num()
-        scale = typical_peak(clean, max(noise, amplitude))
-        if scale is None:
+        out = stack[k, : image.shape[0], : image.shape[1]]
+        view = _prepare_view(image, out, settings, static[k] if static else None, like, inverted)
+        if view is None:
             raise InputError(
                 f"{names[k] + ': ' if names else ''}camera {k + 1}'s image shows no particles: nothing "
                 "stands out from its background; "
                 "check the file, or leave this camera or frame out"
             )
-        widths = like.widths if like else [settings.blob_width or blob_width(clean, noise, scale, a) for a in (1, 0)]
-        scale = settings.intensity_scale or scale
-        level = level if fixed is None else sign * float((raw - image).nanmean())
-        if len(hot) or fixed is not None:  # neither hot pixels nor masked glare say where the sensor clips
-            raw = (raw + 0 * image).flatten().scatter(0, hot, math.nan).view_as(raw)
-        stack[k, : image.shape[0], : image.shape[1]] = image / scale
-        row, column = _saturated(raw).T
-        clipped.append((k * rows + row) * columns + column)
-        figures.append([noise / scale, *widths, scale, level])
-        darks.append(inverted)
-        hots.append(len(hot))
-    table = stack.new_tensor(figures)
-    estimates = table[:, 0], table[:, 1:3], table[:, 3], table[:, 4]
-    return Exposure(stack, *estimates, torch.cat(clipped), settings, tuple(darks), tuple(hots), tuple(images))
+        views.append(view)
+    saturated = [(k * rows + view.saturated[:, 0]) * columns + view.saturated[:, 1] for k, view in enumerate(views)]
+    return Exposure(
+        images=stack,
+        noise=stack.new_tensor([view.noise / view.scale for view in views]),
+        widths=stack.new_tensor([view.widths for view in views]),
+        scales=stack.new_tensor([view.scale for view in views]),
+        backgrounds=stack.new_tensor([view.background for view in views]),
+        saturated=torch.cat(saturated),
+        settings=settings,
+        dark=tuple(view.dark for view in views),
+        hot_pixels=tuple(view.hot_pixels for view in views),
+        recorded=tuple(images),
+    )
+
+
+class _ViewEstimates(NamedTuple):
+    """One camera's part of an `Exposure`. Levels are in counts, and `saturated` is (S, 2) as (row, column)."""
+
+    noise: float
+    widths: Sequence[float]
+    scale: float
+    background: float
+    saturated: Tensor
+    dark: bool
+    hot_pixels: int
+
+
+def _prepare_view(
+    raw: Tensor, out: Tensor, settings: ImageSettings, static: Tensor | None, like: Appearance | None, dark: bool | None
+) -> _ViewEstimates | None:
+    """Write `raw` (rows, columns) to `out` without its backgrounds and scaled; None if it shows no particles."""
+    raw = raw.nan_to_num(math.nan, math.nan, math.nan)
+    image = raw if static is None else raw - brightness(raw, static) * static
+    dark = is_dark(image) if dark is None else dark
+    sign = -1 if dark else 1
+    if dark:
+        raw = -raw
+        image = -image
+    amplitude = clipped_amplitude(raw)
+    image, hot = hot_pixels.removed(image, amplitude, (like.scale, min(like.widths)) if like else None)
+    background, noise = smooth_background(image)
+    level = sign * float(background.mean()) if settings.background is None else settings.background
+    image = image - (background if settings.background is None else sign * settings.background)
+    noise = noise if settings.noise is None else settings.noise
+    finite = image.nan_to_num()
+    scale = typical_peak(finite, max(noise, amplitude) if settings.noise is None else noise)
+    if scale is None:
+        return None
+    estimated = (settings.blob_width or particle_image_width(finite, noise, scale, axis) for axis in (1, 0))
+    widths = list(like.widths if like else estimated)
+    scale = settings.intensity_scale or scale
+    level = level if static is None else sign * float((raw - image).nanmean())
+    if len(hot) or static is not None:  # neither hot pixels nor masked glare say where the sensor clips
+        raw = (raw + 0 * image).flatten().scatter(0, hot, math.nan).view_as(raw)
+    out.copy_(image).div_(scale)
+    return _ViewEstimates(noise, widths, scale, level, _saturated(raw), dark, len(hot))
 
 
 def _saturated(image: Tensor) -> Tensor:
     """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
     tops = image.nan_to_num(-math.inf).amax(1)
     top = tops.amax()
-    near = top - 0.02 * top.abs()
+    near = top - _NEAR_TOP * top.abs()
     rows = (tops >= near).nonzero()[:, 0]  # comparing all pixels would take several times as long
-    found = ((bright := image.index_select(0, rows)) == top).nonzero()
+    bright = image.index_select(0, rows)
+    found = (bright == top).nonzero()
     found[:, 0] = rows[found[:, 0]]
     return found if len(found) > max(3, int((bright >= near).count_nonzero()) / 2) else found[:0]

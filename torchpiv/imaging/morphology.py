@@ -41,7 +41,8 @@ def opened(image: Tensor, radius: int) -> Tensor:
 
 def lines(image: Tensor, spacing: float) -> Tensor:
     """`image` (rows, columns) without the bright structures that are under 15 `spacing` pixels long."""
-    found, margin = torch.full_like(image, -math.inf), math.ceil(spacing * 2**_DOUBLINGS)
+    found = torch.full_like(image, -math.inf)
+    margin = math.ceil(spacing * 2**_DOUBLINGS)
     wide = torch.nn.functional.pad(image, (margin,) * 4, value=-math.inf)  # no line is completed beyond the edge
     for turn in range(_DIRECTIONS):
         angle = math.pi * turn / _DIRECTIONS

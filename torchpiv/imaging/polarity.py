@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpiv.imaging.clipping import clipped_amplitude
 from torchpiv.imaging.gain import levelled
-from torchpiv.imaging.tiles import TILE, tiles
+from torchpiv.imaging.tiles import TILE, reduced, tile_means
 
 _SIGNIFICANT = 2.5  # standard deviations of a sign test
 
@@ -46,10 +47,10 @@ def count_votes(image: Tensor) -> Votes:
     It must also reach further than the median tile's whole range, so that noise has no vote. A median filter along
     the rows takes the vote from hot and dead pixels.
     """
-    values = tiles(median_of_three(image[:, :-2], image[:, 1:-1], image[:, 2:]), TILE)
-    means = values.mean(2)
-    up = values.amax(2) - means
-    down = means - values.amin(2)
+    values = median_of_three(image[:, :-2], image[:, 1:-1], image[:, 2:])
+    means = tile_means(values, TILE)
+    up = reduced(values, TILE, torch.amax) - means
+    down = means - reduced(values, TILE, torch.amin)
     least = max(float((up + down).nanmedian().nan_to_num()), 3 * clipped_amplitude(image))
     return Votes(
         dark=int((down > (2 * up).clamp_min(least)).sum()), bright=int((up > (2 * down).clamp_min(least)).sum())

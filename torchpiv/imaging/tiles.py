@@ -1,10 +1,18 @@
 """Statistics over square tiles of an image."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, interpolate
 
 TILE = 16  # pixels: the side of a tile that holds a whole particle image and some of its background
+SAMPLED_ROWS = 64  # enough for the statistics of a whole image
+
+
+def sampled(image: Tensor) -> Tensor:
+    """Every fourth row and column of `image`, which is enough for a median and far quicker."""
+    return image[::4, ::4]
 
 
 def cuts(image: Tensor, size: int) -> list[tuple[Tensor, int]]:
@@ -31,17 +39,16 @@ def tiles(image: Tensor, size: int) -> Tensor:
     return image.unflatten(1, (-1, width)).unflatten(0, (-1, height)).transpose(1, 2).flatten(2)
 
 
-def tile_means(image: Tensor, size: int) -> Tensor:
-    """The means (n, m) of `tiles`, without gathering each tile's pixels."""
+def reduced(image: Tensor, size: int, reduce: Callable[[Tensor, int], Tensor]) -> Tensor:
+    """The mean, maximum or minimum (n, m) of `tiles`, one axis at a time, which spares gathering each tile's pixels."""
     for starts, side in cuts(image, size):
-        image = _trimmed(image, 0, starts, side).unflatten(0, (-1, side)).mean(1).T
+        image = reduce(_trimmed(image, 0, starts, side).unflatten(0, (-1, side)), 1).T
     return image
 
 
-def varying(image: Tensor, size: int) -> Tensor:
-    """Which of the `tiles` (n, m) hold more than one value. A region that was painted over does not."""
-    values = tiles(image, size)
-    return values.amax(2) > values.amin(2)
+def tile_means(image: Tensor, size: int) -> Tensor:
+    """The means (n, m) of `tiles`."""
+    return reduced(image, size, torch.mean)
 
 
 def spread(values: Tensor, shape: tuple[int, ...]) -> Tensor:
