@@ -107,7 +107,7 @@ def controls(folder: Path, out: Path) -> None:
         depths(out, loop)
         picture(folder, out)
 
-    # Each implant has the brightness and looks of a particle that was found, some 50 pixels from it.
+    # Each implant has the brightness and shapes of a particle that was found, some 50 pixels from it.
     torch.manual_seed(0)
     implants = found[torch.randint(len(found), (min(max(len(found) // 10, 40), 300),))]
     implants.positions = implants.positions + 30 * recording.rig.voxel * torch.randn_like(implants.positions)
@@ -117,7 +117,9 @@ def controls(folder: Path, out: Path) -> None:
     light += energy.blobs.skirts[:, None, None] * energy.skirt_light(spots)
     scaled = zip(raw, light, loop.exposure.scales, strict=True)
     again = reconstructed([(image + scale * more).round().clamp_max(255) for image, more, scale in scaled])
-    apart = nearest(implants.positions @ loop.frame, again.particles[reported(again)].positions @ loop.frame, 1)[1]
+    apart = nearest(
+        implants.positions @ loop.to_pixels, again.particles[reported(again)].positions @ loop.to_pixels, 1
+    )[1]
     hits, bright = apart[:, 0] < 1.5, implants.intensities >= implants.intensities.median()
     shares = f"{hits.float().mean():.0%} of {len(hits)}, {hits[bright].float().mean():.0%} of the brighter half"
     print("  implants found:", shares)

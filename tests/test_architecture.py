@@ -27,7 +27,7 @@ ROOMS = {
         "self_calibration": ["search", "adaptive"],
     },
     "flow": {"variational": [], "field": [], "pairing": ["field"]},
-    "tracking": {"smoothing": [], "film": ["smoothing"]},
+    "tracking": {"smoothing": [], "sequence": ["smoothing"]},
     "io": {
         "images": [],
         "results": [],
@@ -94,7 +94,8 @@ def test_heavy_libraries_have_one_owner(modules):
 
 def test_the_pipeline_names_no_method_but_the_defaults(modules):
     methods = {type(stage).__name__ for stages in torchpiv.pipeline.METHODS.values() for stage in stages}
-    methods |= {loop.__name__ for loop in torchpiv.reconstruction.Loop.__subclasses__()}
+    loops = torchpiv.reconstruction.Loop.__subclasses__() + torchpiv.reconstruction.FrameFit.__subclasses__()
+    methods |= {loop.__name__ for loop in loops}
     users = {own for own, names in modules.items() if methods & {name[-1] for name in names}}
     assert {own for own in users if own[0] in ("tracking", "io", "report", "pipeline", "cli")} == {
         ("pipeline", "settings")

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         write_flow,
         write_particles,
     )
-    from torchpiv.pipeline import Settings, assimilate, measure, measure_sequence, run, run_flow, track
+    from torchpiv.pipeline import Settings, assimilate, measure, measure_sequence, run, run_flow, track, track_particles
     from torchpiv.reconstruction import reconstruct
     from torchpiv.tracking import smooth_tracks
 
@@ -53,6 +53,7 @@ __all__ = [
     "run_flow",
     "smooth_tracks",
     "track",
+    "track_particles",
     "use_backend",
     "write_flow",
     "write_particles",

@@ -95,7 +95,8 @@ def test_a_frame_is_prepared_once_and_starts_from_the_one_before(film, source, t
     with pytest.raises(Stop):
         run(load_experiment(source), tmp_path, pairwise, callback=stop_after(2))
     run(load_experiment(source), tmp_path, pairwise)
-    found = list(measure_sequence(load_experiment(source), callback=lambda e: events.append((e.stage, e.scalars))))
+    experiment = load_experiment(source)
+    found = list(measure_sequence(experiment, pairwise, callback=lambda e: events.append((e.stage, e.scalars))))
     assert sorted(scalars["frame"] for stage, scalars in events if stage == "images") == list(range(FRAMES))
     rounds = [scalars for stage, scalars in events if stage == "particles"]
     assert len(rounds) == found[0].first.rounds + sum(pair.second.rounds for pair in found)
@@ -289,8 +290,8 @@ def test_a_scheduler_with_two_workers_matches_the_run_in_process(cli, client, so
 
 
 def test_a_track_keeps_its_number_from_one_worker_to_the_next(client, source, unbroken, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchpiv.pipeline.campaign.reels.BLOCK", 2)
-    monkeypatch.setattr("torchpiv.pipeline.campaign.reels.MARGIN", 0)
+    monkeypatch.setattr("torchpiv.pipeline.following.BLOCK", 2)
+    monkeypatch.setattr("torchpiv.pipeline.following.MARGIN", 0)
     summary = track(load_experiment(source), tmp_path, scheduler=client.scheduler.address)
     assert len({entry["range"] for entry in summary["tracks"].values()}) > 1
     assert summary["track_lengths"] == summary_of(unbroken)["track_lengths"]

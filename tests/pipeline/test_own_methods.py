@@ -14,7 +14,7 @@ from torchpiv.imaging import find_peaks
 from torchpiv.io.images import sources
 from torchpiv.neighbors import nearest
 from torchpiv.pipeline import METHODS
-from torchpiv.pipeline.campaign import film_tasks, tasks
+from torchpiv.pipeline.campaign import tasks, track_tasks
 from torchpiv.reconstruction import AdaptiveSettings, Loop, ReconstructionMethod, triangulate
 from torchpiv.synthetic import make_scene
 
@@ -96,7 +96,7 @@ def test_each_image_is_read_once_and_each_table_written_once(film, tmp_path, mon
     experiment, counts = load_experiment(film.save(tmp_path)), Counter()
     read, write = sources.Source.read, tasks.write_particles
     monkeypatch.setattr(sources.Source, "read", lambda s, frame: counts.update([s.frames[frame]]) or read(s, frame))
-    writer = film_tasks if tracks else tasks
+    writer = track_tasks if tracks else tasks
     monkeypatch.setattr(writer, "write_particles", lambda path, found: counts.update([path.name]) or write(path, found))
     run(experiment, tmp_path / "out", Settings().updated({"flow": {"tracks": tracks}}))
     assert list(counts.values()) == [1] * (4 * 4 + 4)

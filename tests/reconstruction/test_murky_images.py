@@ -180,7 +180,7 @@ def test_results_degrade_smoothly_and_chance_follows_the_ghosts():
         found = loop.finish()
         score = score_particles(found.particles, true)
         assert score.undetected < missed and score.ghosts < 0.04, score
-        for particles, chance in ((loop.particles, loop.chance), (found.particles, found.chance)):
+        for particles, chance in ((loop.particles, loop.ghost_fraction), (found.particles, found.chance)):
             ghosts = score_particles(particles, true).ghosts * len(true) / len(particles)
             assert chance == pytest.approx(ghosts, abs=0.03, rel=0.3)
 
@@ -195,10 +195,10 @@ def test_the_priors_outlast_the_particles_that_they_were_learnt_from():
     ]
     loop = AdaptiveLoop(rig_of(scene), prepare(images), FIXED, None, ignore)
     loop.run(5)
-    loop.particles, learnt = loop.particles[:5], loop.state.variety
+    loop.particles, learnt = loop.particles[:5], loop.state.spread
     for _ in range(2):
-        loop.absorb(loop.particles[:0])
-    assert loop.varied and loop.state.variety == learnt
+        loop.iterate(loop.particles[:0])
+    assert loop.particles.shapes is not None and loop.state.spread == learnt
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from torchpiv import QualityWarning, reconstruct
 from torchpiv.cameras import CorrectedCamera, MatrixCamera, PolynomialCamera
 from torchpiv.imaging import prepare
 from torchpiv.reconstruction import self_calibrate
+from torchpiv.reconstruction.self_calibration import correction
 from torchpiv.synthetic import make_scene
 
 
@@ -67,3 +68,17 @@ def test_self_calibration_mends_the_cameras_and_keeps_the_world_frame(ppp, off):
 def test_good_cameras_are_left_alone(scene):
     rig = rig_of(scene)
     assert self_calibrate(rig, [prepare(scene.images[0])]).rig is rig
+
+
+@pytest.mark.slow
+def test_a_correction_that_raises_the_energy_is_not_applied(scene, monkeypatch):
+    def spoil(search, crowded, callback):
+        search.coefficients[0, 0] = 0.3
+        search.rig = search.corrections.rig(search.coefficients)
+
+    monkeypatch.setattr(correction._Search, "disagreement", lambda _: 1.0)
+    monkeypatch.setattr(correction, "_correct", spoil)
+    monkeypatch.setattr(correction, "_polish", lambda *_: None)
+    rig = rig_of(scene)
+    result = self_calibrate(rig, [prepare(scene.images[0])])
+    assert result.rig is rig and not result.corrected and not result.shifts.any()

@@ -8,8 +8,8 @@ import tifffile
 import torch
 from helpers import assert_found, replace_in, rig_of, summary_of
 
-import torchpiv.pipeline.campaign.film_tasks as film_tasks
-import torchpiv.pipeline.campaign.reels as reels
+import torchpiv.pipeline.campaign.segments as segments
+import torchpiv.pipeline.following as following
 from torchpiv import (
     Particles,
     QualityWarning,
@@ -39,9 +39,8 @@ class Stop(Exception):
 def short_blocks():
     """So that a short film has several."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(reels, "BLOCK", 4)
-        for module in (reels, film_tasks):
-            patch.setattr(module, "MARGIN", 3)
+        patch.setattr(following, "BLOCK", 4)
+        patch.setattr(following, "MARGIN", 3)
         yield
 
 
@@ -144,7 +143,7 @@ def test_stretches_that_were_followed_apart_are_stitched(film, source, tmp_path,
 
 def test_stitching_that_is_interrupted_goes_on(film, source, tmp_path, monkeypatch):
     track(load_experiment(source), tmp_path, frames=slice(4))
-    renumber = reels.TrackTable.renumber
+    renumber = segments.TrackTable.renumber
 
     def failing(table, numbers):
         renumber(table, numbers)
@@ -152,7 +151,7 @@ def test_stitching_that_is_interrupted_goes_on(film, source, tmp_path, monkeypat
             raise Stop
 
     with monkeypatch.context() as patch, pytest.raises(Stop):
-        patch.setattr(reels.TrackTable, "renumber", failing)
+        patch.setattr(segments.TrackTable, "renumber", failing)
         track(load_experiment(source), tmp_path)
     track(load_experiment(source), tmp_path)
     assert changes(tmp_path, film, range(FRAMES)) == (0, 0)
@@ -215,7 +214,7 @@ def test_time_buys_density(tmp_path):
 
 
 def test_a_film_that_is_too_dense_to_build_up_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchpiv.tracking.film.film._PASSES", 1)
+    monkeypatch.setattr("torchpiv.tracking.sequence.tracker._PASSES", 1)
     dense = make_scene((96, 96, 256), 0.6, cameras=3, frames=3, seed=7)
     settings = Settings().updated({"particles": {"self_calibrate": False}})
     with pytest.warns(QualityWarning) as notes:

@@ -1,4 +1,4 @@
-"""What may not change a result: the world's axes, the cameras' order and the unit of the counts.
+"""What may not change a result: the sensor's margin, the world's axes, the cameras' order and the unit of the counts.
 
 Each case shows `measure` the same light as the baseline, and compares the results in the baseline's coordinates.
 """
@@ -49,6 +49,22 @@ def result_of(recording):
     return Result(frames, torch.stack([frames[0][pairs.first], frames[1][pairs.second]], 1))
 
 
+def with_margin(recording, left, right, top, bottom):
+    """The same images on a larger sensor, whose other pixels hold only its offset and noise."""
+    generator = torch.Generator().manual_seed(1)
+
+    def widened(image):
+        rows, columns = image.shape
+        noise = torch.randn(top + rows + bottom, left + columns + right, generator=generator)
+        sensor = (2000 * NOISE * (5 + noise)).round().clamp_min(0)
+        sensor[top : top + rows, left : left + columns] = image
+        return sensor
+
+    offset = tensor([[1, 0, left], [0, 1, top], [0, 0, 1]])
+    images = [[widened(image) for image in frame] for frame in recording.images]
+    return replace(recording, images=images, matrices=[offset @ matrix for matrix in recording.matrices])
+
+
 def in_world(recording, degrees=(0, 0, 0), shift=(0, 0, 0)):
     """The world turned by a rotation vector and then moved. The volume is the upright box around the turned one."""
     turn = torch.from_numpy(Rotation.from_rotvec(degrees, degrees=True).as_matrix())
@@ -71,6 +87,7 @@ def scaled(recording, factor):
 
 
 CHANGES = {
+    "dark margin": lambda recording: with_margin(recording, 211, 90, 57, 180),
     "turned by 90 degrees": lambda recording: in_world(recording, degrees=(90, 0, 0)),
     "turned by 45 degrees": lambda recording: in_world(recording, degrees=(0, 45, 0)),
     "moved": lambda recording: in_world(recording, shift=(1234.5, -678.9, 4321.1)),

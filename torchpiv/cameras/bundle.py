@@ -49,10 +49,10 @@ class Bundle(NamedTuple):
         pose = self.poses[sighting.pose]
         return sighting.points @ pose[:3, :3].T + pose[:3, 3]
 
-    def residuals(self, sightings: Sequence[Sighting]) -> list[Tensor]:
+    def residuals(self, detections: Sequence[Sighting]) -> list[Tensor]:
         """(N, 2) for each, in pixels."""
         cameras = self.cameras
-        return [own.pixels - cameras[own.camera](self.world(own)) for own in sightings]
+        return [own.pixels - cameras[own.camera](self.world(own)) for own in detections]
 
 
 def _rotation(turn: Tensor) -> Tensor:
@@ -112,11 +112,11 @@ def _oddness(lens: PinholeCamera) -> Tensor:
     return torch.cat([aspect, (matrix[:2, 2] - size / 2) / size.max() / _CENTRE, distortion])
 
 
-def with_bends(bundle: Bundle, sightings: Sequence[Sighting], degrees: tuple[int, int]) -> Bundle:
+def with_bends(bundle: Bundle, detections: Sequence[Sighting], degrees: tuple[int, int]) -> Bundle:
     """`bundle` with a polynomial of zeros for each camera, which can take up refraction and a tilted sensor."""
     bends = []
     for k, lens in enumerate(bundle.lenses):
-        points = torch.cat([bundle.world(own) for own in sightings if own.camera == k])
+        points = torch.cat([bundle.world(own) for own in detections if own.camera == k])
         bends.append(RayPolynomial(ray_coordinates(fit_matrix(points, lens(points)), points), degrees))
     return bundle._replace(bends=bends)
 
@@ -127,13 +127,13 @@ class _BundleProblem:
     A camera's are the changes of its lens or, if it has one, of its polynomial, which can imitate all of those.
     """
 
-    def __init__(self, bundle: Bundle, sightings: Sequence[Sighting], noise: float) -> None:
-        self.middle, self.noise = torch.cat([bundle.world(own) for own in sightings]).mean(0), noise
+    def __init__(self, bundle: Bundle, detections: Sequence[Sighting], noise: float) -> None:
+        self.middle, self.noise = torch.cat([bundle.world(own) for own in detections]).mean(0), noise
         self.width = bundle.bends[0].coefficients.numel() if bundle.bends else _LENS
         self.first_pose = self.width * len(bundle.lenses)
         self.points, self.pixels, self.poses, self.weights = [], [], [], []
         for k in range(len(bundle.lenses)):
-            own = [sighting for sighting in sightings if sighting.camera == k]
+            own = [sighting for sighting in detections if sighting.camera == k]
             self.points.append(torch.cat([one.points for one in own]))
             self.pixels.append(torch.cat([one.pixels for one in own]))
             self.poses.append(torch.cat([one.points.new_full((len(one.points),), one.pose).long() for one in own]))
@@ -210,13 +210,13 @@ class _BundleProblem:
 
 @torch.no_grad()
 def adjust(
-    bundle: Bundle, sightings: Sequence[Sighting], fixed: int, noise: float, iterations: int = _ITERATIONS
+    bundle: Bundle, detections: Sequence[Sighting], fixed: int, noise: float, iterations: int = _ITERATIONS
 ) -> Bundle:
     """Levenberg-Marquardt on all cameras and poses. The pose `fixed` stays, and with it the world's axes.
 
     The priors, which hold what the marks leave open, are weighed against the marks' `noise` in pixels.
     """
-    problem = _BundleProblem(bundle, sightings, noise)
+    problem = _BundleProblem(bundle, detections, noise)
     cost, damping = problem.cost(bundle), 1e-6
     for _ in range(iterations):
         normal, pull = problem.normal_equations(bundle)

@@ -16,8 +16,11 @@ from torchpiv.imaging.background import brightness, smooth_background
 from torchpiv.imaging.clipping import clipped_amplitude
 from torchpiv.imaging.hot_pixels import hot_pixels
 from torchpiv.imaging.polarity import is_dark
+from torchpiv.imaging.rendering import sharpened
+from torchpiv.imaging.tiles import spread, tile_means
 
 MIN_SIDE = 16  # pixels
+_OVERLAPPING = 0.04  # a source density at which particle images often overlap
 _NEAR_TOP = 0.02  # of an image's maximum: it is saturated if most pixels this close to that value have exactly it
 
 
@@ -93,15 +96,48 @@ class Exposure:
 
     @cached_property
     def coverage(self) -> float:
-        """The share of the pixels that particles light up."""
-        some = self.images[:, ::4]
-        return int((some > 1 / 3).sum()) / some.numel()
+        """The share of all pixels that particles light up."""
+        return float(self._lit.mean())
 
     @cached_property
+    def source_density(self) -> float:
+        """The share of the pixels around a particle image that others light up. A dark margin does not change it."""
+        lit = self._lit
+        return float((lit[:, 1:] * lit[:, :-1]).sum() / lit.sum().clamp_min(1e-9))
+
+    @property
+    def overlap(self) -> float:
+        """From 0 where particle images stand alone, to 1 where they often overlap."""
+        return min(1.0, (self.source_density / _OVERLAPPING) ** 2)
+
+    @property
     def crowded(self) -> bool:
-        """Whether the images are full of particles of about one brightness."""
-        some = self.images[:, ::4]
-        return self.coverage > 0.02 and int((some > 4).sum()) < 0.005 * self.coverage * some.numel()
+        """Whether `overlap` is over a half."""
+        return self.overlap > 0.5
+
+    @cached_property
+    def masked(self) -> Tensor | None:
+        """Like `images`, True on and next to pixels that do not count, where no peak can be placed; None if all do."""
+        if (self.pixels == self.images[0].numel()).all():
+            return None
+        return sharpened(self.images.isnan().float(), -0.25) > 0
+
+    def correlation(self, residuals: Tensor) -> float:
+        """That between neighbouring pixels of `residuals` (K, rows, columns), where there are particles."""
+        some = residuals[:, ::4]
+        weighted = some * self._seeded
+        return float((weighted[..., 1:] * some[..., :-1]).sum() / (weighted * some).sum().clamp_min(1e-30))
+
+    @cached_property
+    def _lit(self) -> Tensor:
+        """(K, n, m) the lit share of tiles of 32 by 16 pixels."""
+        return torch.stack([tile_means((image[::4, ::2] > 1 / 3).float(), 8) for image in self.images])
+
+    @cached_property
+    def _seeded(self) -> Tensor:
+        """For every fourth row of `images`, a weight from 0 where there are no particles to 1."""
+        shape = self.images[0, ::4].shape
+        return torch.stack([spread((lit / (self.source_density + 1e-9)).clamp_max(1), shape) for lit in self._lit])
 
     @property
     def scale(self) -> float:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchpiv.core.backend import fused
 from torchpiv.imaging.filters import smoothed
-from torchpiv.imaging.ground import local_noise
+from torchpiv.imaging.smooth_background import local_noise
 from torchpiv.imaging.tiles import look_up
+
+_CELL = 64  # pixels
 
 
 class Peaks(NamedTuple):
@@ -69,3 +71,17 @@ def clear_of_noise(images: Tensor, peaks: list[Peaks], deviations: float) -> lis
     floors = (look_up(local_noise(image), image.shape, view.pixels) for image, view in zip(images, peaks, strict=True))
     clear = (view.heights > deviations * floor for view, floor in zip(peaks, floors, strict=True))
     return [Peaks(view.pixels[mask], view.heights[mask]) for view, mask in zip(peaks, clear, strict=True)]
+
+
+def seeded_area(pixels: Tensor, sensor: float) -> float:
+    """The pixels over which peaks (P, 2) are spread, so that P over it is the density around a typical one.
+
+    In a Poisson process, a share `cell / area` of all pairs of peaks lie in one cell.
+    The result is at most the `sensor`'s area.
+    """
+    if not len(pixels):
+        return sensor
+    cells = (pixels.clamp_min(0) / _CELL).long()
+    counts = (cells[:, 0] + cells[:, 1] * (1 + cells[:, 0].max())).bincount()
+    pairs = int((counts * (counts - 1)).sum())
+    return min(sensor, _CELL**2 * len(pixels) * (len(pixels) - 1) / pairs) if pairs else sensor

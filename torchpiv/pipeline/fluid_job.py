@@ -17,11 +17,11 @@ from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.campaign.extent import up_to
 from torchpiv.pipeline.campaign.fluid_summary import PREFIXES, FluidSummary
 from torchpiv.pipeline.campaign.fluid_tasks import FluidProblem, rows_in, scenes
-from torchpiv.pipeline.campaign.reels import SHORTEST
 from torchpiv.pipeline.campaign.runner import Options, Runner
 from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.campaign.track_sources import OwnTracks, TrackSource, naming, open_source
 from torchpiv.pipeline.campaign.windows import Windows
+from torchpiv.pipeline.following import SHORTEST
 from torchpiv.walls import Walls
 
 _SAMPLE = 9  # frames whose tracks settle the settings
@@ -100,14 +100,14 @@ def _chosen(source: TrackSource, frames: slice) -> list[int]:
     """The tracked positions that `frames` picks, of which there must be some."""
     if frames.step is not None and frames.step < 1:
         raise InputError(f"the step between frames must be at least 1, not {frames.step}")
-    first, last = min(reel[0] for reel in source.reels), max(reel[-1] for reel in source.reels)
-    if (longest := max(map(len, source.reels))) < SHORTEST:
+    first, last = min(segment[0] for segment in source.segments), max(segment[-1] for segment in source.segments)
+    if (longest := max(map(len, source.segments))) < SHORTEST:
         raise InputError(
             f"{source.path}: its tracks are too short: they span {longest} frames, and accelerations need at least "
             f"{SHORTEST}; give a longer film"
         )
     wanted = range(last + 1)[frames]
-    if chosen := sorted(frame for reel in source.reels for frame in reel if frame in wanted):
+    if chosen := sorted(frame for segment in source.segments for frame in segment if frame in wanted):
         return chosen
     raise InputError(f"{source.path}: none of its frames is chosen; those with tracks count from {first} to {last}")
 
@@ -123,7 +123,7 @@ def _problem(
 ) -> FluidProblem:
     """What the windows of `frames` share. Settings that an `earlier` run into the folder resolved are kept."""
     volume, counts = source.survey()
-    tracks = source.read(_sample(source.reels, counts, frames), volume)[0]
+    tracks = source.read(_sample(source.segments, counts, frames), volume)[0]
     with naming(source.path):
         if not (usable := scenes(tracks)):
             raise InputError(
@@ -140,13 +140,15 @@ def _problem(
     return FluidProblem(source, viscosity, density, volume, walls, settings)
 
 
-def _sample(reels: Sequence[range], counts: Mapping[int, int], frames: Sequence[int]) -> range:
-    """A few frames of one reel, near the middle of `frames`, around one whose `counts` of tracks is usual."""
+def _sample(segments: Sequence[range], counts: Mapping[int, int], frames: Sequence[int]) -> range:
+    """A few frames of one segment, near the middle of `frames`, around one whose `counts` of tracks is usual."""
     enough, middle = median([count for count in counts.values() if count] or [0]) / 2, frames[len(frames) // 2]
-    places = ((reel, frame) for reel in reels for frame in reel if frame in counts)
-    reel, frame = min(places, key=lambda own: (len(own[0]) < SHORTEST, counts[own[1]] < enough, abs(own[1] - middle)))
-    start = max(0, min(reel.index(frame) - _SAMPLE // 2, len(reel) - _SAMPLE))
-    return reel[start : start + _SAMPLE]
+    places = ((segment, frame) for segment in segments for frame in segment if frame in counts)
+    segment, frame = min(
+        places, key=lambda own: (len(own[0]) < SHORTEST, counts[own[1]] < enough, abs(own[1] - middle))
+    )
+    start = max(0, min(segment.index(frame) - _SAMPLE // 2, len(segment) - _SAMPLE))
+    return segment[start : start + _SAMPLE]
 
 
 def _solve(problem: FluidProblem, chosen: Sequence[int], windows: Windows, options: Options) -> None:

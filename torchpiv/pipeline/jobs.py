@@ -6,18 +6,16 @@ from typing import Any
 from torchpiv.core import Callback
 from torchpiv.core.checks import Device
 from torchpiv.core.events import ignore
-from torchpiv.errors import InputError
 from torchpiv.io import Experiment
 from torchpiv.io.walls import require_reach
 from torchpiv.pipeline.campaign import provenance
-from torchpiv.pipeline.campaign.reels import SHORTEST, reels_of
 from torchpiv.pipeline.campaign.results import open_results
 from torchpiv.pipeline.campaign.runner import Options
 from torchpiv.pipeline.campaign.schedule import Schedule
+from torchpiv.pipeline.following import segments_of
 from torchpiv.pipeline.orientation import oriented
 from torchpiv.pipeline.recording import select_frames, select_pairs
 from torchpiv.pipeline.settings import Settings
-from torchpiv.tracking.protocols import Pairing, Revising
 
 
 def run(
@@ -78,7 +76,7 @@ def _process(
     frames = select_frames(experiment, options.frames)
     pairs = select_pairs(experiment, options.frames) if goal == "fields" else []
     settings = settings or Settings().updated(experiment.overrides)
-    reels = [] if goal == "particles" else _reels(experiment, settings, frames, goal == "tracks")
+    segments = [] if goal == "particles" else segments_of(experiment, settings, frames, goal == "tracks")
     experiment = oriented(experiment, settings, options.home)
     if settings.walls:
         require_reach(settings.walls, experiment.volume)
@@ -89,24 +87,8 @@ def _process(
         results.starts = {first for first, _ in pairs}
         schedule = Schedule(experiment, settings, options, results)
         with results:
-            if reels:
-                schedule.follow(reels, pairs)
+            if segments:
+                schedule.follow(segments, pairs)
             else:
                 schedule.solve(pairs or [(frame,) for frame in frames])
         return results.close(goal)
-
-
-def _reels(experiment: Experiment, settings: Settings, frames: range, required: bool) -> list[range]:
-    """The runs of `frames` to follow; none if they are no film, or the methods do not track."""
-    particles, flow, reels = settings.particles, settings.flow, reels_of(experiment, frames)
-    able = isinstance(particles, Revising) and particles.revisable
-    able = able and isinstance(flow, Pairing) and flow.tracks is not False
-    if required and not able:
-        raise InputError("only the default method makes tracks; leave out --method, and `tracks = false`")
-    if required and not reels:
-        cause = "its frames are separate pairs" if experiment.double_frame else f"{len(frames)} are chosen"
-        raise InputError(
-            f"{experiment.path}: tracks need a film of at least {SHORTEST} frames without a gap, but {cause}; "
-            "`run` finds the pairs of two frames"
-        )
-    return reels if able else []

@@ -52,7 +52,7 @@ def measure(
         dt: Seconds between the frames.
         settings: By default `Settings()`. They hold the walls, if there are any.
         callback: Receives progress.
-        blobs: A blob model of your own; see `reconstruct`.
+        blobs: An optical transfer function of your own; see `reconstruct`.
     """
     require_positive(dt=dt)
     settings, shapes = settings or Settings(), [tuple(image.shape) for image in first]
@@ -60,7 +60,8 @@ def measure(
         raise InputError("the two frames must hold the same cameras' images, at the same sizes")
     if settings.walls:
         require_reach(settings.walls, volume)
-    exposures = [prepare(images, settings.images) for images in (first, second)]
+    earlier = prepare(first, settings.images)
+    exposures = [earlier, prepare(second, settings.images, dark=earlier.dark)]
     rig = Rig(cameras, volume.to(exposures[0].images.device), shapes)
     if settings.particles.self_calibrate:
         rig = self_calibrate(rig, exposures, callback).rig

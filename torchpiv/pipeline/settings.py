@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchpiv.core.parts import Part
 from torchpiv.errors import InputError, doubt, require_choice
 from torchpiv.flow import FlowMethod, PairSettings
 from torchpiv.imaging import ImageSettings
@@ -75,7 +76,8 @@ class Settings:
         def plain(value: object) -> object:
             if isinstance(value, nn.Module):
                 weights = b"".join(t.cpu().numpy().tobytes() for t in value.state_dict().values())
-                return f"{type(value).__name__} {zlib.crc32(weights):08x}"
+                name = repr(value) if isinstance(value, Part) else type(value).__name__
+                return f"{name} {zlib.crc32(weights):08x}"
             if isinstance(value, Tensor):
                 return value.tolist()
             return "inf" if value == math.inf else value

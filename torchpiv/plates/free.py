@@ -153,7 +153,7 @@ def _views(bundle: Bundle, grids: _Grids, pitch: float) -> list[list[View]]:
     return found
 
 
-def _sightings(views: Sequence[Sequence[View]]) -> list[Sighting]:
+def _detections(views: Sequence[Sequence[View]]) -> list[Sighting]:
     return [
         Sighting(
             k, own.image, torch.tensor((own.points - own.pose[:3, 3]) @ own.pose[:3, :3]), torch.tensor(own.pixels)
@@ -172,7 +172,7 @@ def free_views(
     for k, own in enumerate(pictures):
         if len(own.origins) and (k, 0) in grids and grids[k, 0].cell_at(own.origins[0]).any():
             doubt(f"camera {k + 1}: its origin is wrong, as the poses show that it is another mark; it was not used")
-    seen, model, noise = _sightings(_views(bundle, grids, pitch)), "lens", scatter(grids.values())
+    seen, model, noise = _detections(_views(bundle, grids, pitch)), "lens", scatter(grids.values())
     bundle = plain = adjust(bundle, seen, fixed, noise)
     for degrees in _DEGREES:
         bent = adjust(with_bends(plain, seen, degrees), seen, fixed, noise)
@@ -181,7 +181,7 @@ def free_views(
             break
         bundle, model = bent, "lens-rays-{}-{}".format(*degrees)
     views = _views(bundle, grids, pitch)
-    seen = _sightings(views)
+    seen = _detections(views)
     bundle = adjust(bundle, seen, fixed, noise)
     fits = []
     for k, mine in enumerate(views):

@@ -1,6 +1,15 @@
 """Images to particles."""
 
+from torchpiv.reconstruction.adaptive.detection import PeakDetector
+from torchpiv.reconstruction.adaptive.fit import FrameFit
+from torchpiv.reconstruction.adaptive.ghosts import GhostScore
 from torchpiv.reconstruction.adaptive.loop import AdaptiveSettings
+from torchpiv.reconstruction.adaptive.proposal import Triangulation
+from torchpiv.reconstruction.adaptive.shaking import Shaking
+from torchpiv.reconstruction.adaptive.stopping import StoppingRule
+from torchpiv.reconstruction.adaptive.thresholds import Thresholds
+from torchpiv.reconstruction.adaptive.twins import Merging
+from torchpiv.reconstruction.cloud import Cloud
 from torchpiv.reconstruction.energy import ImageEnergy
 from torchpiv.reconstruction.loop import Loop, Reconstruction
 from torchpiv.reconstruction.method import ReconstructionMethod
@@ -13,13 +22,22 @@ from torchpiv.reconstruction.self_calibration.correction import SelfCalibration,
 __all__ = [
     "AdaptiveSettings",
     "Candidates",
+    "Cloud",
+    "FrameFit",
+    "GhostScore",
     "IPRSettings",
     "ImageEnergy",
     "Loop",
     "MARTSettings",
+    "Merging",
+    "PeakDetector",
     "Reconstruction",
     "ReconstructionMethod",
     "SelfCalibration",
+    "Shaking",
+    "StoppingRule",
+    "Thresholds",
+    "Triangulation",
     "reconstruct",
     "self_calibrate",
     "triangulate",

@@ -1,4 +1,4 @@
-"""The image energy of iterative particle reconstruction."""
+"""The image energy of iterative particle reconstruction (IPR; Wieneke 2013)."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from torchpiv.cameras import Rig
 from torchpiv.core import Particles
 from torchpiv.core.backend import fused
 from torchpiv.imaging.appearance import WIDTH_RANGE
-from torchpiv.imaging.blobs import MAX_SLANT, SKIRT
+from torchpiv.imaging.otf import MAX_SLANT, SKIRT
 from torchpiv.imaging.rendering import blob_reach, misfit, residuals
 from torchpiv.reconstruction.cloud import Cloud
 
@@ -29,19 +29,19 @@ def reach_of(widths: Tensor, slanted: bool = False) -> int:
 
 
 class Spots(NamedTuple):
-    """N blobs in K images: `pixels` (K, N, 2), `peaks` (K, N), `widths` (K, N, 2), and `slants` (K, N) or None."""
+    """N particle images in K views: `pixels` (K, N, 2), `peaks` (K, N), `widths` (K, N, 2), `slants` (K, N) or None."""
 
     pixels: Tensor
     peaks: Tensor
     widths: Tensor
     slants: Tensor | None
 
-    def varied(self, looks: Tensor) -> "Spots":
-        """These blobs with their own `looks` (6, K, N); see `Cloud`. A change of size leaves a blob's energy alone."""
-        gain, wide, tall, slant = looks[:4]
-        widths = (self.widths * looks[1:3].exp().movedim(0, 2)).clamp(*WIDTH_RANGE)
+    def reshaped(self, shapes: Tensor) -> "Spots":
+        """These with their own `shapes` (6, K, N); see `Cloud`. A change of size keeps the sum of squares."""
+        gain, wide, tall, slant = shapes[:4]
+        widths = (self.widths * shapes[1:3].exp().movedim(0, 2)).clamp(*WIDTH_RANGE)
         slants = (slant if self.slants is None else self.slants + slant).clamp(-MAX_SLANT, MAX_SLANT)
-        pixels = self.pixels + looks[4:].movedim(0, 2)
+        pixels = self.pixels + shapes[4:].movedim(0, 2)
         return Spots(pixels, self.peaks * (1 + gain) * torch.exp(-0.5 * (wide + tall)), widths, slants)
 
     @property
@@ -56,8 +56,8 @@ class ImageEnergy(nn.Module):
     Args:
         rig: The K cameras.
         images: (K, rows, columns) without background; NaN pixels do not count.
-        blobs: A module that maps positions (N, 3) to widths (K, N, 2) and gains (K, N). Like `LensBlobs`, it may
-            also have a method `slants` and an attribute `skirts`.
+        blobs: The optical transfer function (OTF): a module that maps positions (N, 3) to widths (K, N, 2) and gains
+            (K, N). Like `LensOTF`, it may also have a method `slants`, and an attribute `skirts` for its halos.
         sharpen: See `imaging.misfit`; 0 gives the paper's energy.
         clipped: (K, rows, columns) True at saturated pixels, which are only lower bounds.
     """
@@ -81,15 +81,15 @@ class ImageEnergy(nn.Module):
         return self.images if self.held_skirts is None else self.held_skirts
 
     def spots(self, particles: Particles, plain: bool = False) -> Spots:
-        """The cores of the `particles`' blobs; if `plain`, without their own looks."""
+        """The cores of the `particles`' blobs; if `plain`, without their own shapes."""
         positions = particles.positions
         widths, gains = self.blobs(positions)
         pixels, slants = self.rig(positions), getattr(self.blobs, "slants", lambda _: None)(positions)
         if isinstance(particles, Cloud) and self.decoy_shifts is not None:
             pixels = pixels + self.decoy_shifts[:, None] * particles.decoy[:, None]
         spots = Spots(pixels, gains * particles.intensities, widths, slants)
-        looks = particles.looks if isinstance(particles, Cloud) and not plain else None
-        return spots if looks is None else spots.varied(looks.permute(1, 2, 0))
+        shapes = particles.shapes if isinstance(particles, Cloud) and not plain else None
+        return spots if shapes is None else spots.reshaped(shapes.permute(1, 2, 0))
 
     @torch.no_grad()
     def mean_widths(self, positions: Tensor) -> Tensor:
@@ -198,9 +198,9 @@ class LocalEnergy(nn.Module):
         x, y, z = steps
         return self.pixels.addcmul(self.slopes[0], x).addcmul_(self.slopes[1], y).addcmul_(self.slopes[2], z)
 
-    def forward(self, steps: Tensor, intensities: Tensor, looks: Tensor | None = None) -> Tensor:
-        """The energy after `steps` (3, N), with `intensities` (N,) or (K, N), and the `looks` of `Spots.varied`."""
+    def forward(self, steps: Tensor, intensities: Tensor, shapes: Tensor | None = None) -> Tensor:
+        """The energy after `steps` (3, N), with `intensities` (N,) or (K, N), and the `shapes` of `Spots.reshaped`."""
         spots = Spots(self.projected(steps).mT, self.gains * intensities, self.widths, self.slants)
-        if looks is None:
+        if shapes is None:
             return self.energy.misfit(spots, reach=self.reach)
-        return self.energy.misfit(spots.varied(looks), reach=2 * reach_of(self.widths))
+        return self.energy.misfit(spots.reshaped(shapes), reach=2 * reach_of(self.widths))

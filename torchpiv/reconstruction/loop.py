@@ -9,8 +9,8 @@ from torchpiv.cameras import Rig
 from torchpiv.core import Event, Particles
 from torchpiv.core.events import Callback
 from torchpiv.errors import InputError, doubt
-from torchpiv.imaging.blobs import GaussianBlobs
 from torchpiv.imaging.exposure import Exposure
+from torchpiv.imaging.otf import GaussianOTF
 from torchpiv.reconstruction.energy import ImageEnergy
 
 _CROWDED = 0.15  # new candidates per particle, in a last round, that mean peaks still meet by chance
@@ -63,7 +63,7 @@ class Loop:
         if len(exposure.images) != len(rig):
             raise InputError(f"there are {len(rig)} cameras but {len(exposure.images)} images")
         self.rig, self.exposure, self.callback = rig, exposure, callback
-        blobs = GaussianBlobs(exposure.widths, rig.volume) if blobs is None else copy.deepcopy(blobs)
+        blobs = GaussianOTF(exposure.widths, rig.volume) if blobs is None else copy.deepcopy(blobs)
         self.energy = ImageEnergy(rig, exposure.images, blobs, clipped=clipped)
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
         self.rounds = self.proposed = 0
@@ -82,18 +82,27 @@ class Loop:
         drawn, cores = self.drawn, self.energy.cores
         bare = not len(drawn) and self.energy.clipped is None
         self.residuals = cores.nan_to_num() if bare else self.energy.rest(self.energy.spots(drawn))
-        flat = self.residuals.flatten()
-        squares, lagged = float(flat @ flat), float(flat[1:] @ flat[:-1])
-        # Noise cancels from the products of neighbours, so its level need not be known exactly.
-        left = max(lagged, (squares - 2 * self._noise_energy) / 2, 0.0)
+        self.squares, lagged, left = self._sums(self.residuals)
         self._signal = self._signal or left or 1.0
-        self.squares, self.unexplained = squares, left / self._signal
-        self.correlation = lagged / squares if squares else 0.0
+        self.unexplained = left / self._signal
+        self.correlation = lagged / self.squares if self.squares else 0.0
+
+    def _sums(self, residuals: Tensor) -> tuple[float, float, float]:
+        """Of the squares, of the products of neighbouring pixels, and the energy that is not noise."""
+        flat = residuals.flatten()
+        squares = float(flat @ flat)
+        lagged = float(flat[1:] @ flat[:-1])
+        # Noise cancels from the products of neighbours, so its level need not be known exactly.
+        return squares, lagged, max(lagged, (squares - 2 * self._noise_energy) / 2, 0.0)
 
     def end_round(self, total: int | None, **scalars: float) -> None:
-        """Count a round, measure and report."""
-        self.rounds += 1
+        """Measure, count a round and report."""
         self.measure()
+        self.count_round(total, **scalars)
+
+    def count_round(self, total: int | None, **scalars: float) -> None:
+        """The same for a round that has been measured."""
+        self.rounds += 1
         scalars = {"energy": self.squares} | scalars
         scalars |= {
             "particles": len(self.particles),

@@ -20,4 +20,4 @@ class ReconstructionMethod(Protocol):
         return False
 
     def start(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> Loop:
-        """One frame's reconstruction, before any work. `blobs` is the user's blob model, if there is one."""
+        """One frame's reconstruction, before any work. `blobs` is the user's OTF, if there is one."""

@@ -32,7 +32,7 @@ def reconstruct(
         volume: Where to look, in the unit of the calibrations.
         settings: The method; by default `AdaptiveSettings()`.
         image_settings: What not to estimate from the images.
-        blobs: A module that maps positions (N, 3) to blob widths (K, N, 2) and gains (K, N).
+        blobs: An optical transfer function: a module from positions (N, 3) to widths (K, N, 2) and gains (K, N).
         callback: Receives progress.
     """
     exposure = prepare(images, image_settings)

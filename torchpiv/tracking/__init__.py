@@ -1,5 +1,6 @@
-"""Frames that help each other."""
+"""Lagrangian particle tracking: frames that help each other."""
 
+from torchpiv.tracking.sequence.prediction import MotionPrior
 from torchpiv.tracking.smoothing.smoother import smooth_tracks
 
-__all__ = ["smooth_tracks"]
+__all__ = ["MotionPrior", "smooth_tracks"]

@@ -10,8 +10,9 @@ from torchpiv.flow import FlowEstimate, FlowMethod, FlowProblem
 from torchpiv.flow.pairing.matcher import Matcher
 from torchpiv.flow.solids import without_solids
 from torchpiv.reconstruction import Loop, Reconstruction
-from torchpiv.tracking.joint import refine_jointly
+from torchpiv.tracking.checkpoint import packed, unpacked
 from torchpiv.tracking.protocols import Pairing, Revisable
+from torchpiv.tracking.window import solve_window
 from torchpiv.walls import Walls
 
 Handover = dict[str, Tensor]
@@ -47,7 +48,7 @@ def solve_pair(
         matcher = method.matcher(grid_spacing, callback)
         if handover:
             _take_over(first, second, matcher, handover)
-        a, b = refine_jointly(first, second, matcher)
+        a, b = solve_window(first, second, matcher)
         walls = walls and walls.facing(a.particles.positions)
         return Solved(a, b, without_solids(matcher.fit(volume, dt, walls), walls), _hand_over(second, matcher))
     a, b = first.finish(), second.finish()
@@ -58,18 +59,20 @@ def solve_pair(
 
 
 def _hand_over(loop: Revisable, matcher: Matcher) -> Handover:
-    handover = loop.save()
-    if matcher.prior is not None and matcher.search.last is not None:
-        handover |= {"tracked": matcher.tracks[0], "steps": matcher.tracks[1]}
-        handover["prior"] = torch.from_numpy(matcher.search.last)
-    return handover
+    if matcher.prior is None or matcher.search.last is None:
+        return packed((loop.snapshot(), None))
+    return packed((loop.snapshot(), (*matcher.tracks, torch.from_numpy(matcher.search.last))))
 
 
 def _take_over(first: Revisable, second: Revisable, matcher: Matcher, handover: Handover) -> None:
-    """Restore the first frame, and expect its particles to repeat their last steps."""
-    handover = {name: value.to(first.rig.limits.device) for name, value in handover.items()}
-    first.restore(handover)
-    if "steps" in handover:
-        tracked, steps = first.particles[handover["tracked"]], handover["steps"]
-        matcher.guess, matcher.search.last = (tracked.positions, steps), handover["prior"].cpu().numpy()
-        second.follow(tracked.changed(positions=tracked.positions + steps), handover)
+    """Restore the first frame, and expect its paired particles to repeat their last steps."""
+    snapshot, pairing = unpacked(handover, first.rig.limits.device)
+    first.restore(snapshot)
+    if pairing is not None:
+        paired, steps, prior = pairing
+        tracks = first.particles[paired]
+        matcher.guess = tracks.positions, steps
+        matcher.search.last = prior.cpu().numpy()
+        empty = second.snapshot()
+        if not second.start_from(snapshot, tracks, steps, ~tracks.decoy):
+            second.restore(empty)

@@ -1,14 +1,14 @@
-"""What a reconstruction and a flow method must offer for two frames to help each other."""
+"""What a reconstruction and a flow method must offer for frames to help each other."""
 
-from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
 from torchpiv.core import Callback, Particles
 from torchpiv.flow.pairing.matcher import Matcher
-from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction import Reconstruction, StoppingRule
+from torchpiv.reconstruction.adaptive.state import Snapshot, State
 from torchpiv.reconstruction.cloud import Cloud
 
 
@@ -18,7 +18,11 @@ class Pairing(Protocol):
 
     @property
     def tracks(self) -> bool | None:
-        """False if a film is to be taken two frames at a time."""
+        """False if a sequence is to be taken two frames at a time."""
+
+    @property
+    def motion_prior(self) -> nn.Module | None:
+        """What predicts the tracks of a sequence; None for the package's `MotionPrior`."""
 
     def matcher(self, grid_spacing: float | None, callback: Callback) -> Matcher:
         """For one pair of frames, in a run whose other fields have this `grid_spacing`."""
@@ -35,57 +39,40 @@ class Revising(Protocol):
 
 @runtime_checkable
 class Revisable(Protocol):
-    """A `Loop` that can pause, take suggestions, and be stored."""
+    """A `Loop` that can pause, take predictions, and be stored. The default method's loop documents each member."""
 
     rig: Rig
     particles: Cloud
     rounds: int
+    misfit: float
+    state: State
+    stopping: StoppingRule
 
     @property
-    def converged(self) -> bool:
-        """Whether nothing is left to find."""
+    def finished(self) -> bool: ...
 
     @property
-    def exhausted(self) -> bool:
-        """Whether the allowed rounds are used up."""
+    def overcrowded(self) -> bool: ...
 
     @property
-    def varied(self) -> bool:
-        """Whether particles have looks of their own, in which ghosts can hide."""
+    def ghost_fraction(self) -> float: ...
 
-    @property
-    def chance(self) -> float:
-        """The share of ghosts among the `particles`."""
+    def run(self, rounds: int | None = None) -> int: ...
 
-    def run(self, rounds: int | None = None) -> None:
-        """Take up to `rounds` rounds; by default all that are worth taking."""
+    def iterate(self, new: Cloud, dimming: Tensor | float = 1.0) -> None: ...
 
-    def settle(self) -> None:
-        """Take the rounds that are worth taking in a film."""
+    def start_from(self, neighbour: Snapshot, tracks: Cloud, steps: Tensor, guessed: Tensor) -> bool: ...
 
-    def consider(self, offered: Cloud, doubted: Tensor) -> None:
-        """Let `offered` particles compete with those indexed by `doubted`."""
+    def decoys_for(self, guesses: Cloud) -> Cloud: ...
 
-    def credible(self) -> tuple[Tensor, float]:
-        """Which `particles` (N,) the images vouch for, and the share of ghosts among those."""
+    def credible(self) -> tuple[Tensor, float]: ...
 
-    def loose(self) -> Tensor:
-        """Which `particles` (N,) are poorly placed."""
+    def poorly_placed(self) -> Tensor: ...
 
-    def report(self, keep: Tensor, chance: float, measured: Particles | None = None) -> Reconstruction:
-        """The result with the particles `keep` (N,), which may be `measured` already."""
+    def measured(self) -> Particles: ...
 
-    def measured(self) -> Particles:
-        """All `particles`, with their sizes."""
+    def result(self, particles: Particles, chance: float | None = None) -> Reconstruction: ...
 
-    def save(self, particles: bool = True) -> dict[str, Tensor]:
-        """All that has been found, with or without the `particles`."""
+    def snapshot(self) -> Snapshot: ...
 
-    def restore(self, saved: Mapping[str, Tensor]) -> None:
-        """Go on from what a loop on the same images `saved`."""
-
-    def follow(self, predicted: Cloud, saved: Mapping[str, Tensor]) -> None:
-        """Start from `predicted` particles, and from what a loop on the frame before `saved`."""
-
-    def carry(self, tracks: Cloud, steps: Tensor, guessed: Tensor, saved: Mapping[str, Tensor]) -> None:
-        """The same for `tracks` that take `steps` (N, 3), of which only those `guessed` (N,) are in doubt."""
+    def restore(self, snapshot: Snapshot) -> None: ...

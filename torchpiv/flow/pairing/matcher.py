@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpiv.core import FlowField, Pairs, Volume
 from torchpiv.core.events import Callback
@@ -40,6 +40,7 @@ class PairSettings(FlowMethod):
         smoothing_length: The size of the smallest eddies.
         displacement_noise: The standard deviation of each component of a pair's displacement.
         tracks: False takes a film two frames at a time, instead of following its particles through it.
+        motion_prior: Any module that is called like a `tracking.MotionPrior`, which is the default.
     """
 
     compressibility: float = 0.0
@@ -48,6 +49,7 @@ class PairSettings(FlowMethod):
     smoothing_length: float | None = None
     displacement_noise: float | None = None
     tracks: bool | None = None
+    motion_prior: nn.Module | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.compressibility, int | float) or not 0 <= self.compressibility <= 1:
@@ -56,6 +58,8 @@ class PairSettings(FlowMethod):
         require_positive(smoothing_length=self.smoothing_length, displacement_noise=self.displacement_noise)
         if not isinstance(self.tracks, bool | None):
             raise InputError(f"tracks must be true or false, not {self.tracks!r}")
+        if not isinstance(self.motion_prior, nn.Module | None):
+            raise InputError(f"motion_prior must be a module, given in Python, not {self.motion_prior!r}")
 
     def estimate(self, problem: FlowProblem, callback: Callback) -> FlowEstimate:
         """See `FlowMethod`."""

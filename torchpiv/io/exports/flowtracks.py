@@ -15,7 +15,7 @@ from torchpiv.io.results.particle_files import read_pairs
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.claims import claim
 from torchpiv.neighbors.spacing import typical_spacing
-from torchpiv.tracking.film.sightings import common
+from torchpiv.tracking.sequence.detections import common
 
 FILES = r"ptv_is\.\d+"
 _NO_PREVIOUS, _NO_NEXT = -1, -2

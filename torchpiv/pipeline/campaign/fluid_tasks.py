@@ -14,11 +14,11 @@ from torchpiv.core.checks import Device
 from torchpiv.errors import doubt
 from torchpiv.fluid import Assimilation, FluidSettings, assimilate_tracks
 from torchpiv.io.results.fluid_files import Scales, write_fluid, write_loads
-from torchpiv.pipeline.campaign.reels import SHORTEST
 from torchpiv.pipeline.campaign.tasks import Outcome, Task
 from torchpiv.pipeline.campaign.track_sources import TrackSource
+from torchpiv.pipeline.following import SHORTEST
 from torchpiv.pipeline.recording import usable_device
-from torchpiv.tracking.film.sightings import common
+from torchpiv.tracking.sequence.detections import common
 from torchpiv.walls import Walls
 
 _CUT = 0.02  # the share of tracks that may go on across a cut, by chance
@@ -68,16 +68,16 @@ def around(frames: Sequence[int], margin: int, within: range) -> range:
 
 @dataclass(frozen=True)
 class FluidTask(Task):
-    """The `frames` of one window of a `reel`, which are fitted together with a margin of others."""
+    """The `frames` of one window of a `segment`, which are fitted together with a margin of others."""
 
-    reel: range
+    segment: range
 
     def work(self, shared: FluidProblem, outcome: Outcome, callback: Callback) -> None:
         """See `Task`."""
         source, device, margin = shared.source, shared.device, shared.settings.margin or 0
-        step, offset = self.reel.step, self.reel.start % self.reel.step
+        step, offset = self.segment.step, self.segment.start % self.segment.step
         # A frame beside a cut may need more than its margin on the other side.
-        tracks, force = source.read(around(self.frames, max(margin, SHORTEST - 1), self.reel), shared.volume)
+        tracks, force = source.read(around(self.frames, max(margin, SHORTEST - 1), self.segment), shared.volume)
         callback(Event("reading", 1, 1))
         for scene in scenes(tracks):
             if not (instants := [frame // step for frame in self.frames if frame // step in scene]):
@@ -105,7 +105,7 @@ class FluidTask(Task):
         self, frame: int, found: Assimilation, shared: FluidProblem, outcome: Outcome, callback: Callback
     ) -> dict[str, Any]:
         """Write one frame's files, and return what the summary says of them."""
-        instant, dt = frame // self.reel.step, shared.source.dt
+        instant, dt = frame // self.segment.step, shared.source.dt
         field, scales = found.field(instant), Scales.of(shared.volume.unit or "units", shared.density)
         figures = _figures(field, scales) | found.figures
         callback(Event("result", 1, 1, figures, {"pressure": field.pressure}, field.flow(dt)))

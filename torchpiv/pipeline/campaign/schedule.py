@@ -11,9 +11,9 @@ from torchpiv.core import Event
 from torchpiv.core.events import ignore
 from torchpiv.errors import QualityWarning, collecting
 from torchpiv.io import Experiment
-from torchpiv.pipeline.campaign.reels import Reels
 from torchpiv.pipeline.campaign.results import Results
 from torchpiv.pipeline.campaign.runner import Options, Runner
+from torchpiv.pipeline.campaign.segments import Segments
 from torchpiv.pipeline.campaign.tasks import Outcome, Task, perform
 from torchpiv.pipeline.campaign.timing import Stopwatch
 from torchpiv.pipeline.campaign.worker import Opener
@@ -46,10 +46,10 @@ class Schedule:
             if task not in failed and not results.has(task[1:]):
                 results.take(perform(self._solver, results.task(task[1:]), callback))
 
-    def follow(self, reels: list[range], pairs: Sequence[tuple[int, ...]]) -> None:
-        """The tracks of a film's `reels`, and then the fields of its `pairs`."""
-        results, callback, film = self.results, self.options.callback, Reels(self.results, self.experiment, reels)
-        blocks, total = film.blocks(), sum(map(len, reels))
+    def follow(self, segments: list[range], pairs: Sequence[tuple[int, ...]]) -> None:
+        """The tracks of a film's `segments`, and then the fields of its `pairs`."""
+        results, callback, film = self.results, self.options.callback, Segments(self.results, self.experiment, segments)
+        blocks, total = film.blocks(), sum(map(len, segments))
         done, fields = total - sum(map(len, blocks)), sum(not results.has(pair) for pair in pairs)
         with Runner(self.options, results, max(len(blocks), fields)) as runner:
             for outcome in self._do(runner, blocks, film.block, False):

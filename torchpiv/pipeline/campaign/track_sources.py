@@ -21,8 +21,7 @@ from torchpiv.io.tracks.foreign import ForeignTracks, open_tracks
 from torchpiv.io.units import factor, symbol
 from torchpiv.pipeline.campaign import provenance
 from torchpiv.pipeline.campaign.extent import bounding_box
-from torchpiv.pipeline.campaign.film_tasks import MARGIN
-from torchpiv.pipeline.campaign.reels import SHORTEST
+from torchpiv.pipeline.following import MARGIN, SHORTEST
 from torchpiv.tracking import smooth_tracks
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.walls import Walls
@@ -47,8 +46,8 @@ class TrackSource(ABC):
     Attributes:
         path: As it was given.
         unit: Of length; empty if it is not known.
-        dt: Seconds between two frames of a reel.
-        reels: The runs of evenly spaced frames.
+        dt: Seconds between two frames of a segment.
+        segments: The runs of evenly spaced frames.
         files: All that it reads.
         inputs: A digest of what the tracks came from.
         facts: What a summary says of the film as a whole.
@@ -57,16 +56,16 @@ class TrackSource(ABC):
     path: Path
     unit: str
     dt: float
-    reels: list[range]
+    segments: list[range]
     files: list[Path]
     inputs: str
     facts: dict[str, Any]
 
     @abstractmethod
     def read(self, frames: range, volume: Volume) -> tuple[Tracks, Tensor | None]:
-        """The smoothed rows of some `frames` of a reel within `volume`, and any force (R, 3) on each unit of mass.
+        """The smoothed rows of some `frames` of a segment within `volume`, and any force (R, 3) on each unit of mass.
 
-        The rows' own frames count steps of the reel: each is a frame divided by that step.
+        The rows' own frames count steps of the segment: each is a frame divided by that step.
         """
 
     @abstractmethod
@@ -139,7 +138,7 @@ class OwnTracks(TrackSource):
         frames = sorted(self._tables, key=lambda frame: (frame % step, frame))
         steps = ((b - a, listing.instant(b) - listing.instant(a)) for a, b in pairwise(frames))
         gaps = (index for index, own in enumerate(steps, 1) if own != (step, step))
-        self.reels = [range(frames[a], frames[b - 1] + 1, step) for a, b in pairwise([0, *gaps, len(frames)])]
+        self.segments = [range(frames[a], frames[b - 1] + 1, step) for a, b in pairwise([0, *gaps, len(frames)])]
 
     def read(self, frames: range, volume: Volume) -> tuple[Tracks, Tensor | None]:
         """See `TrackSource`."""
@@ -177,7 +176,11 @@ class OthersTracks(TrackSource):
         with naming(path):
             self._scale = factor(found.unit or "", unit)
         self.path, self.unit, self.dt, self._found = path, unit or found.unit or "", step, found
-        self.reels, self.files, self.inputs = [range(len(found.frames))], found.files, provenance.of_files(found.files)
+        self.segments, self.files, self.inputs = (
+            [range(len(found.frames))],
+            found.files,
+            provenance.of_files(found.files),
+        )
         self.facts = {"unit": self.unit, "dt": step, "frame_period": step, "first_frame": found.frames.start}
         self.facts["sequence"] = f"{len(found.frames)}, from frame {found.frames.start} on, read as {found.format}"
 

@@ -20,7 +20,7 @@ class Windows(Output[FluidSummary]):
 
     def __init__(self, folder: Folder, summary: FluidSummary, report: Report, claimed: bool) -> None:
         super().__init__(folder, summary, report, claimed)
-        self._reels = summary.source.reels
+        self._segments = summary.source.segments
         if not claimed or any(entry.get("outdated") for entry in summary.entries.values()):
             report.sections.pop("fluid", None)
 
@@ -32,14 +32,14 @@ class Windows(Output[FluidSummary]):
         return self.folder.holds(f"fluid_{name}.nc", *[f"loads_{name}.csv"] * ("forces" in entry))
 
     def remaining(self, chosen: Sequence[int], most: int) -> list[tuple[int, ...]]:
-        """The `chosen` frames that are not there, in even windows that span at `most` so many frames of a reel.
+        """The `chosen` frames that are not there, in even windows that span at `most` so many frames of a segment.
 
         What is left of them after an interruption is cut in the same places.
         """
         windows = []
-        for reel in self._reels:
-            own = [frame for frame in chosen if frame in reel]
-            spacing = (own[1] - own[0]) // reel.step if len(own) > 1 else 1
+        for segment in self._segments:
+            own = [frame for frame in chosen if frame in segment]
+            spacing = (own[1] - own[0]) // segment.step if len(own) > 1 else 1
             for done, run in groupby(own, self.has):
                 frames = [] if done else list(run)
                 count = math.ceil(len(frames) / math.ceil(most / spacing))
@@ -48,8 +48,8 @@ class Windows(Output[FluidSummary]):
 
     def task(self, frames: tuple[int, ...]) -> FluidTask:
         """The task for one of the `remaining`."""
-        reel = next(reel for reel in self._reels if frames[0] in reel)
-        return FluidTask(frames, self.folder.staging(), "fluid" not in self.report.sections, reel)
+        segment = next(segment for segment in self._segments if frames[0] in segment)
+        return FluidTask(frames, self.folder.staging(), "fluid" not in self.report.sections, segment)
 
     def close(self) -> dict[str, Any]:
         """Finish the folder and return the summary; or raise if there is no field."""

@@ -1,38 +1,28 @@
-"""Where particles are sought: the volume, and as far beyond it as the light reaches."""
+"""Where particles are sought: the volume, and as far beyond it as the light reaches.
+
+Particles that are lit outside the volume also show in the images. Left out, their peaks would meet by chance and
+make ghosts within it. So each face of the search region moves outwards while particles keep turning up just inside it.
+"""
 
 import torch
 from torch import Tensor
 
 from torchpiv.cameras import Rig
 from torchpiv.core import Volume
-from torchpiv.reconstruction.search.triangulation import MARGIN
 
-_GROWTH = 3.0
-_WIDEST = 100.0  # voxels
+_WIDEST = 100.0  # voxels; it bounds the cost of the search
 
 
-class Region:
-    """A box whose faces each move outwards while particles keep turning up just inside them.
+def search_region(volume: Volume, margins: Tensor) -> Volume:
+    """The `volume` with its lower and upper faces moved out by `margins` (2, 3)."""
+    return Volume(volume.min - margins[0], volume.max + margins[1], volume.unit)
 
-    Particles that are lit outside the volume also show in the images. Left out, their peaks would meet by
-    chance and make ghosts within it.
-    """
 
-    def __init__(self, rig: Rig, margins: Tensor | None = None) -> None:
-        self.volume, self.voxel = rig.volume, rig.voxel
-        self.margins = self.volume.size.new_full((2, 3), 2 * MARGIN * rig.voxel) if margins is None else margins
-
-    @property
-    def box(self) -> Volume:
-        """The region now."""
-        return Volume(self.volume.min - self.margins[0], self.volume.max + self.margins[1], self.volume.unit)
-
-    def follow(self, positions: Tensor) -> bool:
-        """Grow where the outer half of a margin is seeded nearly like the volume; say if it did."""
-        beyond = torch.stack([self.volume.min - positions, positions - self.volume.max]).mT
-        counts = (beyond > self.margins[..., None] / 2).sum(2)
-        expected = self.volume.contains(positions).sum() * self.margins / 2 / self.volume.size
-        grow = (counts > 0.4 * expected) & (counts >= 3) & (self.margins < _WIDEST * self.voxel)
-        wider = (self.margins * _GROWTH).clamp_max(_WIDEST * self.voxel)
-        self.margins = torch.where(grow, wider, self.margins)
-        return bool(grow.any())
+def grown_margins(rig: Rig, margins: Tensor, positions: Tensor) -> Tensor:
+    """The `margins` (2, 3), tripled where `positions` (N, 3) seed their outer half half as densely as the volume."""
+    volume = rig.volume
+    beyond = torch.stack([volume.min - positions, positions - volume.max]).mT
+    counts = (beyond > margins[..., None] / 2).sum(2)
+    expected = volume.contains(positions).sum() * margins / 2 / volume.size
+    lit = (counts > 0.4 * expected) & (counts >= 3)
+    return torch.where(lit, (3 * margins).clamp_max(_WIDEST * rig.voxel), margins)

@@ -1,46 +1,79 @@
-"""What the adaptive loop has settled about a frame, apart from its particles and optics."""
+"""What the rounds have found out about a frame."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from torchpiv.reconstruction.adaptive.thresholds import DESCENT
-from torchpiv.reconstruction.adaptive.variety import Variety
+from torch import Tensor
 
-MATURE = 2  # rounds after which most particles are true, so that they can be learned from
+from torchpiv.reconstruction.adaptive.shapes import ShapeSpread
+from torchpiv.reconstruction.cloud import Cloud
+
+
+class Round(NamedTuple):
+    """The outcome of one round.
+
+    Attributes:
+        misfit: See `FrameFit`.
+        particles: How many there are.
+        proposed: The number of candidates that triangulation offered.
+        level: The higher of this round's threshold level and the next one's.
+        grown: Whether the search region grew.
+    """
+
+    misfit: float
+    particles: int
+    proposed: int
+    level: float
+    grown: bool
 
 
 @dataclass
 class State:
-    """Changes from round to round.
+    """All but the particles and the OTF. Fields are replaced and never changed in place, so a copy is cheap.
 
     Attributes:
-        head_start: The rounds that a prediction stood in for.
+        margins: (2, 3) world units by which the search region exceeds the volume, below and above it.
+        background: (K, n, m) for tiles of each image, how far the fit has raised the background.
+        rounds: Those taken on this frame.
+        age: Those taken on this frame and on the frames that it was predicted from.
+        history: The rounds at the present level.
+        converged: Whether the images are explained, and triangulation has found next to nothing in the residuals.
+        least_misfit: The lowest misfit that this OTF has reached, in any frame.
+        ceiling: The highest threshold level. Where light stays unexplained, only lowering it admits dim particles.
         spare: How many views a candidate may lack.
         stride: How many ghosts one decoy stands for; 0 until the first round has chosen.
-        ceiling: The highest level. Where light stays unexplained, only this lets dim particles in.
-        streak: The distance in pixels within which particles have turned out to be parts of one; 0 if none have.
-        variety: How much particles differ from the blob model.
-        fitted: Whether that was measured on particles with looks.
+        streak: The distance in pixels within which particles are parts of one streak; 0 if there are no streaks.
+        spread: How far particle images differ from the OTF.
+        irregularity: From 0 to 1, how far their widths do, once each particle's own shapes have been fitted.
     """
 
-    head_start: int = 0
+    margins: Tensor
+    background: Tensor
+    rounds: int = 0
+    age: int = 0
+    history: tuple[Round, ...] = ()
+    converged: bool = False
+    least_misfit: float = 1.0
+    ceiling: float = 1.0
     spare: int = 0
     stride: int = 0
-    ceiling: float = 1.0
     streak: float = 0.0
-    variety: Variety = field(default_factory=Variety)
-    fitted: bool = False
+    spread: ShapeSpread = field(default_factory=ShapeSpread)
+    irregularity: float = 0.0
 
     @property
-    def misshapen(self) -> float:
-        """See `Variety`. Until particles are fitted with their looks, a poor blob model passes for that."""
-        return self.fitted * self.variety.misshapen
+    def mature(self) -> bool:
+        """Whether most particles are true, as after two rounds, so that the optics can be learned from them."""
+        return self.age >= 2
 
-    def mature(self, rounds: int) -> bool:
-        """Whether the particles can be learned from after so many `rounds`."""
-        return rounds + self.head_start >= MATURE
 
-    def inherited(self) -> State:
-        """What the next frame starts with, if its particles can be predicted. Its newcomers get two higher levels."""
-        return replace(self, head_start=MATURE, spare=0, ceiling=min(1.0, self.ceiling / DESCENT**2))
+class Snapshot(NamedTuple):
+    """A frame between two rounds: its particles and decoys, the OTF's `state_dict`, and its `misfit`."""
+
+    cloud: Cloud
+    otf: Mapping[str, Tensor]
+    state: State
+    misfit: float

@@ -1,80 +1,53 @@
-"""What counts as a peak, a particle or a twin in one round. Intensities are in typical particles."""
+"""What counts as a particle in one round. Intensities are in typical particles."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchpiv.imaging.exposure import Exposure
-from torchpiv.reconstruction.adaptive.refinement import Sparsity
-
-DESCENT = 0.6  # the factor on the level after a round that found little
-_LOWEST_LEVEL = 0.1  # lower, and the model's own misfit would be taken for particles
-_PER_RESIDUAL = 5.0  # the level, in root mean square residuals: it leaves 1 once 96% of the light is explained
-_WORTH_DESCENDING = 0.9  # a level above this share of the last would find nothing new
-
-# These are shares of the level.
-_CUT = 0.2  # below it, a particle has lost its peaks to rivals
-_STARVED = 0.1 * _CUT  # too faint to be half of a particle, so not worth merging
-_SPARSITY, _KNEE = 0.12, 0.4  # enough to starve a ghost within a round, while a true particle stays above the cut
-_PEAK = 0.08  # at first, ghosts hold much of a missing particle's light
-_LATE_PEAK = 0.2  # is added as the level falls below a half: a peak far below the cut is then only misfit
-
-_SIGNIFICANT = 5.0  # standard errors of an intensity, which noise does not reach at any of a million places
-_TWINS, _EARLY_TWINS = 0.85, 0.5  # blob widths within which two blobs are one, and more while they are poorly placed
-_IN_PLANE = (2 / 3) ** 0.5  # of a distance in space that shows in an image
-_OCTAVES = 8  # of intensity above the cut, in which the tracers are sought
-_TAILED_OFF = 0.5  # of the fullest octave
+from torchpiv.core.parts import Part
 
 
-class Thresholds(NamedTuple):
-    """All follow the `level`, for blobs of standard deviation `width` pixels.
+@dataclass(eq=False)
+class Thresholds(Part):
+    """One level, from 1 downwards, to which the lowest peak, the intensity cut and the sparsity penalty are tied.
 
-    The level is 1 while much of the images is unexplained, so that only strong evidence counts and ghosts starve.
-    It falls with the residual, and dim particles are then admitted.
+    While much of the images is unexplained the level is high, so that only strong evidence counts and ghosts
+    lose their light. It falls with the residual, and dim particles are then admitted.
+
+    Attributes:
+        per_residual: The level, in root mean square residuals. At 5 it leaves 1 once 96% of the light is explained.
+        lowest: The lowest level. Below it, the OTF's own misfit would be taken for particles.
+        descent: The factor on the level after a round that found little.
+        cut: The dimmest particle, as a share of the level.
+        significance: The same in standard errors of an intensity. Noise does not reach 5 at any of a million places.
+        per_ghost: The level is not lowered below this times the ghost fraction, or ghosts would explain the images.
     """
 
-    level: float
-    width: float
+    per_residual: float = 5.0
+    lowest: float = 0.1
+    descent: float = 0.6
+    cut: float = 0.2
+    significance: float = 5.0
+    per_ghost: float = 3.0
 
-    @classmethod
-    def of(cls, unexplained: float, ceiling: float, width: float) -> "Thresholds":
-        """For that share of `unexplained` energy, and a level of at most `ceiling`."""
-        return cls(max(_LOWEST_LEVEL, min(ceiling, _PER_RESIDUAL * math.sqrt(unexplained))), width)
+    def forward(self, misfit: float, ceiling: float = 1.0) -> float:
+        """The level for a `FrameFit.misfit`, up to a `ceiling`."""
+        return max(self.lowest, min(ceiling, self.per_residual * math.sqrt(misfit)))
 
-    @property
-    def peak(self) -> float:
-        """The lowest peak that is triangulated."""
-        return self.level * (_PEAK + _LATE_PEAK * max(0, 1 - 2 * self.level))
+    def dimmest(self, level: float, noise: Tensor, width: float) -> float:
+        """The lowest intensity to keep, in K images with this `noise` (K,) and particle images of `width` pixels."""
+        standard_error = float(noise.square().mean().sqrt()) / (width * math.sqrt(math.pi * len(noise)))
+        return max(self.cut * level, self.significance * standard_error)
 
-    @property
-    def starved(self) -> float:
-        """The dimmest intensity that may still be part of a particle."""
-        return _STARVED * self.level
+    def lowered(self, level: float, intensities: Tensor, cut: float, misfit: float, ghosts: float) -> float | None:
+        """The level to go on at after a round that found little; None if no lower one is worth trying.
 
-    def sparsity(self, rivalry: float) -> Sparsity:
-        """The penalty on intensities. `rivalry`, from 0 to 1, says how well ghosts can hide in overlapping blobs."""
-        return Sparsity(_SPARSITY * self.level * (1 + rivalry), _KNEE * self.level)
-
-    def cut(self, exposure: Exposure) -> float:
-        """The dimmest intensity to keep: clear of both the residual and the noise."""
-        noise = float(exposure.noise.square().mean().sqrt())
-        standard_error = noise / (self.width * math.sqrt(math.pi * len(exposure.images)))
-        return max(_CUT * self.level, _SIGNIFICANT * standard_error)
-
-    def twins(self, misshapen: float) -> float:
-        """The pixels within which two particles are one. `misshapen` blobs, from 0 to 1, add up to a width."""
-        return self.width * (_TWINS + _EARLY_TWINS * self.level + misshapen) * _IN_PLANE
-
-
-def lowered(level: float, intensities: Tensor, cut: float, unexplained: float, varied: bool) -> float | None:
-    """The level to go on at after a round that found little; None if none is worth trying.
-
-    Once the `intensities` (N,) tail off towards the `cut`, what is lost in the unexplained light is dust. Unless
-    particles are `varied`, anything dimmer then only patches up the blob model.
-    """
-    octaves = (intensities / cut).log2()
-    counts = [int(((octaves > low / 2) & (octaves < low / 2 + 1)).sum()) for low in range(1, 2 * _OCTAVES)]
-    dust = (math.sqrt(unexplained) if varied else level) * (counts[0] < _TAILED_OFF * max(counts))
-    lower = max(DESCENT * level, _LOWEST_LEVEL, dust)
-    return lower if lower < _WORTH_DESCENDING * level else None
+        If the `intensities` (N,) tail off towards the `cut`, the tracers have been found. The level then stays above
+        the root mean square residual, which is dust and misfit.
+        """
+        half_octaves = (2 * (intensities / cut).log2()).clamp_min(0).long().bincount(minlength=3)
+        counts = half_octaves[1:-1] + half_octaves[2:]
+        dust = math.sqrt(misfit) * bool(2 * counts[0] < counts.max())
+        lower = max(self.descent * level, self.lowest, dust, self.per_ghost * ghosts)
+        return lower if lower < 0.9 * level else None

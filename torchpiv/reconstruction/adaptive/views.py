@@ -10,11 +10,9 @@ from torchpiv.core import Particles
 from torchpiv.reconstruction.cloud import GAIN, Cloud
 from torchpiv.reconstruction.energy import ImageEnergy, Spots
 
-_LEAST_SHARE = 0.25  # of its intensity that a particle must show in a view, where blobs are alike
-
 
 class Curvature(NamedTuple):
-    """The energy's second derivatives for isolated blobs of height 1 in one image."""
+    """The energy's second derivatives for isolated particle images of height 1 in one image."""
 
     height: Tensor
     shift: Tensor  # per pixel
@@ -23,9 +21,10 @@ class Curvature(NamedTuple):
 
 
 def curvature(width: Tensor, sharpen: float) -> Curvature:
-    """See `Curvature`, for blobs of standard deviation `width` (...), averaged over their place in a pixel."""
+    """See `Curvature`, for particle images of this `width` (...), averaged over their place in a pixel."""
     r = 0.5 / width**2
-    lag, norm = torch.exp(-r / 2), math.sqrt(math.pi) * width  # `lag`: a blob's correlation with itself one pixel on
+    lag = torch.exp(-r / 2)  # a particle image's correlation with itself one pixel on
+    norm = math.sqrt(math.pi) * width
     plain = norm * (1 + 2 * sharpen * (1 - lag))
     slope = norm * r * (1 + 2 * sharpen * (1 - (1 - r) * lag))
     stretch = norm * 0.75 * (1 + 2 * sharpen * (1 - (1 - 2 * r / 3 + r * r / 3) * lag))
@@ -38,11 +37,11 @@ class Views(NamedTuple):
     Attributes:
         seen: (K, N) whether the particle's centre falls on a pixel that counts.
         heights: (K, N) the intensity that this camera alone would give it.
-        shifts: (K, N, 2) pixels by which it would move the blob.
+        shifts: (K, N, 2) pixels by which it would move the particle image.
         stretches: (K, N, 2) by how much it would raise the logarithms of the widths.
         slants: (K, N) the same for the slant.
-        spots: The blobs as they are.
-        second: The curvatures behind those steps, each (K, N) or a single one.
+        spots: The particle images as they are.
+        curvature: The curvatures behind those steps, each (K, N) or a single one.
     """
 
     seen: Tensor
@@ -51,11 +50,11 @@ class Views(NamedTuple):
     stretches: Tensor
     slants: Tensor
     spots: Spots
-    second: Curvature
+    curvature: Curvature
 
 
 def consult_views(energy: ImageEnergy, particles: Particles, slants: bool = True) -> Views:
-    """Differentiate the energy in every blob's own place, height, widths and, with `slants`, slant."""
+    """Differentiate the energy in every particle image's own place, height, widths and, with `slants`, slant."""
     with torch.no_grad():
         spots = energy.spots(particles)
         spots = spots._replace(pixels=spots.pixels.to(energy.images.dtype))
@@ -66,12 +65,12 @@ def consult_views(energy: ImageEnergy, particles: Particles, slants: bool = True
             Spots(*inputs) if slants or spots.slants is not None else Spots(*inputs)._replace(slants=None)
         )
         by_pixel, by_peak, by_width, by_slant = torch.autograd.grad(value, inputs, materialize_grads=True)
-    looks = particles.looks if isinstance(particles, Cloud) else None
-    alike = looks is None and spots.slants is None
+    shapes = particles.shapes if isinstance(particles, Cloud) else None
+    alike = shapes is None and spots.slants is None
     second = curvature(spots.widths.mean() if alike else spots_width(spots), energy.sharpen)
-    own = particles.intensities * (1 if looks is None else 1 + looks[:, GAIN].T)
+    own = particles.intensities * (1 if shapes is None else 1 + shapes[:, GAIN].T)
     squares = spots.peaks.square().clamp_min(1e-12)
-    gains = energy.blobs(particles.positions)[1] if looks is None else (spots.peaks + 1e-6) / (own + 1e-6)
+    gains = energy.blobs(particles.positions)[1] if shapes is None else (spots.peaks + 1e-6) / (own + 1e-6)
     return Views(
         ~energy.sample(spots.pixels).isnan(),
         own - by_peak / (second.height * gains),
@@ -84,20 +83,6 @@ def consult_views(energy: ImageEnergy, particles: Particles, slants: bool = True
 
 
 def spots_width(spots: Spots) -> Tensor:
-    """(K, N) the width of a round blob that has each spot's area."""
+    """(K, N) the width of a round particle image that has each spot's area."""
     area = spots.widths[..., 0] * spots.widths[..., 1]
     return (area if spots.slants is None else area * (1 - spots.slants**2).sqrt()).sqrt()
-
-
-def supported(particles: Particles, views: Views, spare: int, scatter: float = 0.0) -> Tensor:
-    """Which particles (N,) show in every camera that sees their place, or clearly in all but `spare`.
-
-    `scatter` is the share by which one particle's views differ in brightness anyway.
-    """
-    shares = torch.where(views.seen, views.heights / particles.intensities, math.inf)
-    count, slack = views.seen.sum(0), math.exp(-1.5 * scatter)
-    keep = (shares.amin(0) > _LEAST_SHARE * slack) & (count >= 2)
-    if spare:  # a hidden view drags the fitted intensity down, so the others then ask for more
-        hidden = (shares.sort(0).values[spare] > slack**1.5) & (count >= 3 + spare)
-        keep |= hidden & (particles.intensities > particles.intensities.median() / 3)
-    return keep

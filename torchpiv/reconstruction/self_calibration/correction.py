@@ -1,4 +1,4 @@
-"""Correcting the cameras from the particle images themselves."""
+"""Volume self-calibration (Wieneke 2008): correcting the cameras from the particle images themselves."""
 
 import math
 from collections.abc import Sequence
@@ -12,9 +12,10 @@ from torchpiv.core import Callback, Event, Volume
 from torchpiv.core.events import ignore
 from torchpiv.errors import InputError, doubt
 from torchpiv.imaging.exposure import Exposure
+from torchpiv.imaging.peaks import seeded_area
 from torchpiv.reconstruction.adaptive.loop import AdaptiveSettings
-from torchpiv.reconstruction.adaptive.optics import trust
-from torchpiv.reconstruction.adaptive.variety import wanted_looks
+from torchpiv.reconstruction.adaptive.otf import calibration_weights
+from torchpiv.reconstruction.adaptive.shapes import measured_shapes
 from torchpiv.reconstruction.adaptive.views import consult_views
 from torchpiv.reconstruction.cloud import RIGHT
 from torchpiv.reconstruction.lit import lit_by_matches, padded
@@ -55,11 +56,6 @@ class SelfCalibration:
     failure: str = ""
 
 
-def _brightest(rig: Rig, tolerance: float) -> int:
-    """How many peaks a view may have for a circle of the search's size to be empty more often than not."""
-    return int(0.5 * float(rig.limits.prod(1).min()) / (math.pi * (1.5 * tolerance) ** 2))
-
-
 def _tightness(found: Disparities) -> float:
     """The number of matches, each counting the more the better its peaks meet."""
     return float(torch.exp(-found.offsets.square().mean(1) / (2 * 0.2**2)).sum())
@@ -81,16 +77,19 @@ class _Search:
         self.frames, self.corrections = frames, Corrections(rig)
         self.rig, self.coefficients = rig, self.corrections.zero()
         self.within: Volume | None = None
+        self.area = min(map(seeded_area, frames[0], rig.limits.prod(1).tolist()))
         self.count()
 
     def count(self) -> None:
         """Find the tight matches, and those of decoys."""
-        self.false = self.matches([decoy(frame) for frame in self.frames], self.rig, _TIGHT)
+        self.false = self.matches([decoy(self.rig, frame) for frame in self.frames], self.rig, _TIGHT)
         self.chance, self.by_chance = len(self.false.offsets), _tightness(self.false)
         self.found = self.matches(self.frames, self.rig, _TIGHT)
 
     def matches(self, frames: Frames, rig: Rig, tolerance: float, rays: int = _RAYS) -> Disparities:
-        return find_disparities(rig, frames, tolerance, _brightest(rig, tolerance), rays, self.within)
+        """Of so many of the brightest peaks that a circle of the search's size is empty more often than not."""
+        brightest = int(0.5 * self.area / (math.pi * (1.5 * tolerance) ** 2))
+        return find_disparities(rig, frames, tolerance, brightest, rays, self.within)
 
     @property
     def lit(self) -> Volume | None:
@@ -161,7 +160,7 @@ class _Search:
 
 
 def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
-    """Refine cameras and particles in turn on the image energy, whose gradient says where each blob belongs."""
+    """Refine cameras and particles in turn on the image energy, whose gradient says where each image belongs."""
     loop = AdaptiveSettings().start(search.rig, exposure, None, callback)
     loop.run(4)
     for _ in range(4):
@@ -169,18 +168,24 @@ def _polish(search: _Search, exposure: Exposure, callback: Callback) -> None:
         if len(particles) < 500:
             return
         views = consult_views(loop.energy, particles)
-        weights = trust(particles, views).amin(0).double()
+        weights = calibration_weights(particles, views).amin(0).double()
         offsets = (
-            wanted_looks(particles, views)[:, RIGHT:].permute(2, 0, 1).clamp(-1, 1).transpose(0, 1).flatten(1).double()
+            measured_shapes(particles, views)[:, RIGHT:]
+            .permute(2, 0, 1)
+            .clamp(-1, 1)
+            .transpose(0, 1)
+            .flatten(1)
+            .double()
         )
         step = search.corrections.solve(particles.positions, offsets, weights, TERMS[2], search.coefficients)
         search.coefficients = search.corrections.anchored(search.coefficients + step)
         loop.rig = loop.energy.rig = search.rig = search.corrections.rig(search.coefficients)
-        if loop.particles.looks is not None:  # the cameras have taken the blobs' shifts over
-            loop.particles.looks[:, RIGHT:] = 0
+        if loop.particles.shapes is not None:  # the cameras have taken the images' shifts over
+            loop.particles.shapes[:, RIGHT:] = 0
         if search.size(step).max() < _WORTH / 4:
             return
-        loop.absorb(loop.propose())
+        loop.measure()
+        loop.run(1)
 
 
 def _correct(search: _Search, crowded: bool, callback: Callback) -> None:
@@ -194,6 +199,14 @@ def _correct(search: _Search, crowded: bool, callback: Callback) -> None:
             search.count()
         search.attempt(search.consensus(search.matches(search.frames, search.rig, tolerance), tolerance), 1.005)
         callback(Event("calibration", done, len(tolerances), {"matches": search.excess}))
+
+
+def _lowers_energy(given: Rig, corrected: Rig, exposure: Exposure) -> bool:
+    """Whether the same few rounds leave less of the images unexplained with the `corrected` cameras."""
+    loops = [AdaptiveSettings().start(rig, exposure, None, ignore) for rig in (given, corrected)]
+    for loop in loops:
+        loop.run(3)
+    return loops[1].squares < loops[0].squares
 
 
 def _failure(search: _Search) -> str:
@@ -220,6 +233,7 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     crowded, failure = exposures[0].crowded, ""
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
+    at_first = search.excess
     met = search.locked * search.excess / max(sum(min(len(frame[0]), _RAYS) for frame in frames), 1)
     fine = met > _SOME and search.disagreement() < _WORTH * (1 if crowded else 4)
     if not fine or met < _MANY:
@@ -228,6 +242,7 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
         search.attempt(step, 1.1)
     if not fine or search.rig is not rig:
         _correct(search, crowded, callback)
+    if not fine or search.rig is not rig or (met < _MANY and not crowded):
         failure = _failure(search)
     callback(Event("calibration", 1, 1))
     if failure:
@@ -235,6 +250,8 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     elif crowded and search.locked and search.rig is not rig:
         _polish(search, exposures[0], callback)
     corrected = search.locked and bool(search.size(search.coefficients).max() > _WORTH)
+    if corrected and search.excess < 2 * at_first:  # the matches alone do not prove it, as many of them are chance
+        corrected = _lowers_energy(rig, search.rig, exposures[0])
     coefficients = search.coefficients * corrected
     shifts = search.size(coefficients)
     if shifts.max() > 3:

@@ -54,7 +54,7 @@ def agreement(rig: Rig, frames: Frames) -> float:
         brightest = int(float(rig.limits.prod(1).min()) / (4 * math.pi * tolerance**2))
         matches, by_chance = (
             len(find_disparities(rig, peaks, tolerance, brightest, _RAYS).positions)
-            for peaks in (frames, [decoy(frame) for frame in frames])
+            for peaks in (frames, [decoy(rig, frame) for frame in frames])
         )
         scores.append((matches - by_chance) / math.sqrt(matches + by_chance + 1))
     return max(scores)

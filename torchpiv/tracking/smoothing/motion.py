@@ -58,15 +58,6 @@ class Motion(NamedTuple):
         jerk, acceleration = (min(max(own, max(x, y, z) / _RANGE), min(x, y, z) * _RANGE) for own in self[1:3])
         return self._replace(noise=(x, y, z), jerk=jerk, acceleration=acceleration)
 
-    def packed(self) -> list[float]:
-        """All figures in a row."""
-        return [*self.noise, *self[1:]]  # type: ignore[list-item]
-
-    @classmethod
-    def unpacked(cls, values: list[float]) -> Motion:
-        """From `packed`."""
-        return cls((values[0], values[1], values[2]), *values[3:])
-
     def weights(self, intensities: Tensor) -> Tensor:
         """The `Problem.weights` (R,) of particles with these `intensities` (R,)."""
         return (intensities / self.intensity).clamp_(_DIMMEST, _BRIGHTEST).log_().mul_(self.falloff).exp_() * (

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import count, groupby, pairwise
+from itertools import count, groupby
 
 import torch
 
@@ -10,36 +10,28 @@ from torchpiv.errors import InputError
 from torchpiv.io import Experiment
 from torchpiv.io.results.track_files import TrackTable
 from torchpiv.neighbors.spacing import typical_spacing
-from torchpiv.pipeline.campaign.film_tasks import MARGIN, FieldTask, TrackTask
+from torchpiv.pipeline import following
 from torchpiv.pipeline.campaign.folder import handover_name
 from torchpiv.pipeline.campaign.results import Results
-from torchpiv.tracking.film.sightings import common
-from torchpiv.tracking.film.stitching import meeting, renamed
+from torchpiv.pipeline.campaign.track_tasks import FieldTask, TrackTask
+from torchpiv.tracking.sequence.detections import common
+from torchpiv.tracking.sequence.stitching import meeting, renamed
 
-BLOCK = 16  # frames of a task; the last of a run takes up to `MARGIN` more, which it would follow anyway
-SHORTEST = 3  # frames that make a film
 _CONTINUED = 0.3  # the share of tracks below which a seam is a cut
 _SAMPLE = 400  # rows that give the particles' spacing
 
 
-def reels_of(experiment: Experiment, frames: range) -> list[range]:
-    """The runs of `frames` that have no gap; none unless one is long enough for tracks."""
-    if experiment.double_frame:
-        return []
-    gaps = (i for i in range(1, len(frames)) if not experiment.unbroken(frames[i - 1], frames[i]))
-    reels = [frames[start:stop] for start, stop in pairwise([0, *gaps, len(frames)])]
-    return reels if max(map(len, reels)) >= SHORTEST else []
+class Segments:
+    """Hands out the tasks of the `segments` whose results are not yet among the `results`."""
 
-
-class Reels:
-    """Hands out the tasks of the `reels` whose results are not yet among the `results`."""
-
-    def __init__(self, results: Results, experiment: Experiment, reels: list[range]) -> None:
-        self.results, self.experiment, self.reels = results, experiment, reels
+    def __init__(self, results: Results, experiment: Experiment, segments: list[range]) -> None:
+        self.results, self.experiment, self.segments = results, experiment, segments
         results.summary.values.setdefault("tracks", {})
-        results.summary.values["track_step"] = reels[0].step
+        results.summary.values["track_step"] = segments[0].step
         self._origins = count(1 + max((entry["range"] for entry in self.entries.values()), default=-1))
-        self.shown = max(reels, key=lambda reel: len(reel) >= SHORTEST)[: BLOCK + MARGIN]
+        self.shown = max(segments, key=lambda segment: len(segment) >= following.SHORTEST)[
+            : following.BLOCK + following.MARGIN
+        ]
 
     @property
     def entries(self) -> dict[str, dict]:
@@ -53,11 +45,9 @@ class Reels:
     def blocks(self) -> list[tuple[int, ...]]:
         """The frames of each task that remains, in order."""
         blocks = []
-        for reel in self.reels:
-            for done, run in groupby(reel, lambda frame: self.tracked(frame) and self.results.has((frame,))):
-                frames = () if done else tuple(run)
-                starts = range(0, max(len(frames) - MARGIN, min(len(frames), 1)), BLOCK)
-                blocks += [frames[start:stop] for start, stop in pairwise([*starts, len(frames)])]
+        for segment in self.segments:
+            for done, run in groupby(segment, lambda frame: self.tracked(frame) and self.results.has((frame,))):
+                blocks += [] if done else following.blocks_of(tuple(run))
         return blocks
 
     def block(self, frames: tuple[int, ...]) -> TrackTask:
@@ -66,11 +56,14 @@ class Reels:
         paired = {frame for entry in summary.values["pairs"].values() for frame in entry["frames"]}
         tables = tuple(f for f in frames if not (results.has((f,)) and (f in paired or self.tracked(f))))
         handover = results.handover(handover_name(frames[0], True))
-        reel, missing = next(r for r in self.reels if frames[0] in r), tuple(f for f in frames if not self.tracked(f))
+        segment, missing = (
+            next(r for r in self.segments if frames[0] in r),
+            tuple(f for f in frames if not self.tracked(f)),
+        )
         sections = results.report.sections
         shown = range(0) if "tracks" in sections else self.shown
         basics = frames, results.folder.staging(), "images" not in sections, tables, handover, None
-        return TrackTask(*basics, reel, missing, next(self._origins), shown)
+        return TrackTask(*basics, segment, missing, next(self._origins), shown)
 
     def pair(self, frames: tuple[int, ...]) -> FieldTask:
         """The task for the field of two `tracked` frames."""
@@ -96,7 +89,7 @@ class Reels:
 
     def _stitched(self) -> Iterator[torch.Tensor]:
         """The final numbers of each frame. A frame that is not `joined` may hold a seam, or follow one."""
-        step, none = self.reels[0].step, torch.zeros(0, dtype=torch.long, device="cpu")
+        step, none = self.segments[0].step, torch.zeros(0, dtype=torch.long, device="cpu")
         dt, last, earlier, old, new, open_seam = self.experiment.interval(0, step), -1, None, none, none, False
         for frame in sorted(frame for frame in map(int, self.entries) if self.tracked(frame)):
             table, entry = (

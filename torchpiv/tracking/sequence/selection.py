@@ -1,4 +1,4 @@
-"""Sightings to the tracks and particles that are written."""
+"""Detections to the tracks and particles that are written."""
 
 from collections.abc import Iterator, Mapping
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpiv.core import Particles, Tracks, Volume
-from torchpiv.tracking.film.sightings import CERTAIN, Sightings, gathered
+from torchpiv.tracking.sequence.detections import CERTAIN, Detections, gathered
 from torchpiv.tracking.smoothing.layout import Layout
 from torchpiv.tracking.smoothing.motion import Motion
 from torchpiv.tracking.smoothing.smoother import ROUNDS, as_tracks, smoothed
@@ -18,17 +18,17 @@ _MOSTLY = 0.5  # the share of particles that must be tracked for the lack of a t
 
 
 def finished(
-    window: Mapping[int, Sightings], frames: range, motion: Motion | None, volume: Volume, dt: float
+    window: Mapping[int, Detections], frames: range, motion: Motion | None, volume: Volume, dt: float
 ) -> Iterator[tuple[int, Tracks, Particles]]:
     """The smoothed tracks within `volume` of each of `frames` that the `window` holds, and all its particles.
 
-    A track is a ghost unless the images vouch for half of its sightings, and for two. `motion` is a first
+    A track is a ghost unless the images vouch for half of its detections, and for two. `motion` is a first
     guess, and `dt` is in seconds.
     """
     whole = Layout.of(gathered(window))
 
     def spread(column: str) -> Tensor:
-        values = torch.cat([getattr(sightings, column) for sightings in window.values()]).double()
+        values = torch.cat([getattr(detections, column) for detections in window.values()]).double()
         return torch.zeros_like(whole.intensities).scatter_(0, whole.rows, values)
 
     counts, sizes = whole.sums(whole.intensities > 0), spread("sizes")

@@ -3,8 +3,8 @@
 from torchpiv.core import Callback, Pairs, Tracks, Volume
 from torchpiv.flow import FlowEstimate
 from torchpiv.flow.solids import without_solids
-from torchpiv.tracking.film.sightings import common
 from torchpiv.tracking.protocols import Pairing
+from torchpiv.tracking.sequence.detections import common
 from torchpiv.walls import Walls
 
 _LOOSE = 4.0  # times the usual deviation of a position: such a pair would bend a fit that takes all as alike

@@ -1,4 +1,4 @@
-"""How a particle looks in each camera."""
+"""The optical transfer function (OTF; Schanz et al. 2013): the image that a particle makes in each camera."""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from torchpiv.core.checks import checked
 from torchpiv.imaging.appearance import WIDTH_RANGE
 
 MAX_SLANT = 0.9
-SKIRT = 3.0  # how many times wider than its core a blob's skirt is
+SKIRT = 3.0  # how many times wider than its core a particle image's halo is
 
 
 def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
@@ -18,8 +18,8 @@ def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(x), x, y, z, *squares, x * y, y * z, z * x])
 
 
-class GaussianBlobs(nn.Module):
-    """Elliptical Gaussian blobs whose widths and gain vary smoothly over the volume in each camera.
+class GaussianOTF(nn.Module):
+    """An OTF of elliptical Gaussians whose widths and gain vary smoothly over the volume in each camera.
 
     `widths` (K, 2) are the first standard deviations along columns and rows, in pixels. The parameter
     `coefficients` (K, 3, 10) holds the logarithms of both widths and of the gain as quadratics.
@@ -47,8 +47,8 @@ class GaussianBlobs(nn.Module):
         return values[:, :2].clamp(*WIDTH_RANGE).mT, values[:, 2]
 
 
-class LensBlobs(GaussianBlobs):
-    """`GaussianBlobs` that are also slanted, and stand on a wide skirt.
+class LensOTF(GaussianOTF):
+    """`GaussianOTF` that are also slanted, and have a wide halo.
 
     The parameter `slanting` (K, 10) holds the correlation between column and row as a quadratic, and `skirts` (K,)
     the height, relative to the core's, of a second Gaussian that is `SKIRT` times as wide.
@@ -64,3 +64,8 @@ class LensBlobs(GaussianBlobs):
         if not (self.slanting.requires_grad or self.slanting.any()):
             return None
         return (self.slanting @ self.basis(positions)).clamp(-MAX_SLANT, MAX_SLANT)
+
+
+# The names of earlier releases.
+GaussianBlobs = GaussianOTF
+LensBlobs = LensOTF

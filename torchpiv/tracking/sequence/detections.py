@@ -14,7 +14,7 @@ from torchpiv.tracking.smoothing.layout import indexed
 CREDIBLE, CERTAIN = 1, 2
 
 
-class Sightings(NamedTuple):
+class Detections(NamedTuple):
     """N particles as they were reconstructed, within the volume and around it.
 
     Attributes:
@@ -31,14 +31,14 @@ class Sightings(NamedTuple):
     sizes: Tensor
     vouched: Tensor
 
-    def pairs(self, later: Sightings) -> Pairs:
+    def pairs(self, later: Detections) -> Pairs:
         """The steps of the tracks that are seen here and in a `later` frame."""
         return Pairs.between(self.positions, later.positions, *common(self.numbers, later.numbers))
 
-    def mirrored(self, other: Sightings) -> Sightings:
+    def mirrored(self, other: Detections) -> Detections:
         """Where the tracks that an `other` frame shares with this one would be, as long after it as that is before."""
         own, theirs = common(self.numbers, other.numbers)
-        shared = Sightings(*(column[own] for column in self))
+        shared = Detections(*(column[own] for column in self))
         return shared._replace(positions=2 * shared.positions - other.positions[theirs])
 
 
@@ -51,7 +51,7 @@ def common(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return index, places[index]
 
 
-def gathered(frames: Mapping[int, Sightings]) -> Tracks:
+def gathered(frames: Mapping[int, Detections]) -> Tracks:
     """The rows of all `frames`, in their order."""
     rows = (Tracks(numbers, torch.full_like(numbers, frame), positions, intensities=intensities)
             for frame, (numbers, positions, intensities, _, _) in frames.items())  # fmt: skip

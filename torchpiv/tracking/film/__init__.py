@@ -1,1 +1,0 @@
-"""Following particles from frame to frame."""

@@ -1,0 +1,1 @@
+"""Lagrangian particle tracking through a time-resolved sequence, after Shake-The-Box (Schanz et al. 2016)."""
