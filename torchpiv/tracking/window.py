@@ -11,7 +11,6 @@ from torchpiv.reconstruction.loop import Reconstruction
 from torchpiv.tracking.protocols import Revisable
 
 ROUNDS_ALONE = 7  # before a frame that has not converged needs its neighbour
-_DOUBT = 0.5  # the share of its intensity that a particle without a partner restarts from
 _HASTY = 0.03  # a pairing between rounds may stop once a pass gains under this share
 _GAIN = 0.003  # in the number of pairs, that makes another exchange worthwhile
 _PATIENCE = 2  # exchanges without that
@@ -75,10 +74,7 @@ def _exchange(loops: tuple[Revisable, Revisable], matcher: Matcher) -> None:
         unpaired = [_unpaired(matcher, loop, side) for side, loop in enumerate(loops)]
         for loop, (own, _), (_, offered) in zip(loops, unpaired, reversed(unpaired), strict=True):
             if not loop.finished:
-                offered = offered.changed(intensities=offered.intensities * _DOUBT).shaped_like(loop.particles)
-                dimming = torch.ones_like(loop.particles.intensities).scatter(0, own, _DOUBT)
-                loop.iterate(offered.joined(loop.decoys_for(offered)), dimming)
-                loop.state.converged = False  # only a search of the residuals can tell
+                loop.offer(offered, own)
                 loop.run(1)
     for loop in loops:
         loop.run()

@@ -161,6 +161,17 @@ class AdaptiveLoop(FrameFit):
         self.proposed = int((~new.decoy).sum())
         self._conclude(level, bool((self.state.margins != before.state.margins).any()))
 
+    def offer(self, predicted: Cloud, unconfirmed: Tensor) -> None:
+        """One round with the particles that another frame has `predicted`, as candidates.
+
+        They start it at half their intensity, and so do the `unconfirmed` (M,) among this frame's own, which the other
+        frame lacks. A true particle regains its light, and a ghost loses it.
+        """
+        new = predicted.changed(intensities=predicted.intensities / 2).shaped_like(self.particles)
+        dimming = torch.ones_like(self.particles.intensities).scatter(0, unconfirmed, 0.5)
+        self.iterate(new.joined(self._decoys_for(new)), dimming)
+        self.state.converged = False  # only a search of the residuals can tell
+
     def shake(self, new: Cloud, steps: int) -> Cloud:
         """The particles, decoys and `new` ones that are still lit and in the search region after so many `steps`."""
         cloud = self.shaking(self, new, steps)
@@ -186,7 +197,7 @@ class AdaptiveLoop(FrameFit):
         self.restore(neighbour._replace(cloud=cloud[inside], state=state))
         if 2 * (1 - self.misfit) < 1 - neighbour.misfit:
             return False
-        decoys = self.decoys_for(cloud[: len(tracks)][guessed & inside[: len(tracks)]])
+        decoys = self._decoys_for(cloud[: len(tracks)][guessed & inside[: len(tracks)]])
         if self.misfit + state.spread.gain**2 < _PLACED:  # where views differ in brightness, that changes too
             self.decoys = self.decoys.joined(decoys)
             return True
@@ -195,7 +206,7 @@ class AdaptiveLoop(FrameFit):
         self.measure()
         return True
 
-    def decoys_for(self, guesses: Cloud) -> Cloud:
+    def _decoys_for(self, guesses: Cloud) -> Cloud:
         """A wrong guess may also find light by chance. These decoys stand for half of the `guesses` being wrong."""
         some = guesses[:: 2 * max(self.state.stride, 1)]
         return some.changed(decoy=~some.decoy)

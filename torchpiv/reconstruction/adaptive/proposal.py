@@ -47,7 +47,7 @@ class Triangulation(Part):
         state.spare |= int(len(rig) > 3 and state.mature and density < self.sparse)
         tolerance *= max(1, fit.width / 1.2)  # a wide image's peak is less sure
         loose = 0.0 if fit.decoys.shapes is None else self.stray * state.spread.shift * fit.width
-        if loose > tolerance and (fit.rounds + fit.rounds // len(rig)) % 2:
+        if loose > tolerance and (state.age + state.age // len(rig)) % 2:
             tolerance = loose
             peaks = [view.brightest(int(self.cover * min(areas) / (math.pi * loose**2))) for view in peaks]
 
@@ -57,7 +57,7 @@ class Triangulation(Part):
             return triangulate(rig, pixels, tolerance, order, state.spare, gate, fit.region, fit.exposure.masked)
 
         pixels = [view.pixels for view in peaks]
-        real = search(pixels, fit.rounds)
+        real = search(pixels, state.age)
         enough = max(1, len(pixels[0]) // _DECOY_RAYS, min(_FEW_GHOSTS, _FEW_GHOSTS * len(real.errors) // _DECOY_RAYS))
         state.stride = state.stride or enough
         # Decoys use a sample of the first camera's peaks. A small sample is quicker to search if that camera leads.
@@ -65,7 +65,7 @@ class Triangulation(Part):
         assert shifts is not None
         some = _sampled(pixels[0], state.stride).nonzero()[:, 0]
         moved = [view - shift for view, shift in zip([pixels[0][some], *pixels[1:]], shifts, strict=True)]
-        false = search(moved, fit.rounds * (1 if state.stride <= _FEW_GHOSTS else len(rig)))
+        false = search(moved, state.age * (1 if state.stride <= _FEW_GHOSTS else len(rig)))
         false.peaks[:, 0] = torch.cat([some, some.new_tensor([UNSEEN, MISSED])])[false.peaks[:, 0]]
         fair = (false.peaks[:, 0] >= 0) | _sampled(rig.cameras[0](false.positions) + shifts[0], state.stride)
         both = Candidates(*(torch.cat([a, b[fair]]) for a, b in zip(real, false, strict=True)))

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchpiv.core import Pairs
 from torchpiv.core.events import ignore
 from torchpiv.flow.pairing.matching import MIN_PAIRS
+from torchpiv.neighbors import nearest
 from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction.adaptive.state import Snapshot
 from torchpiv.tracking.protocols import Pairing, Revisable
 from torchpiv.tracking.sequence.detections import CERTAIN, CREDIBLE, Detections
 from torchpiv.tracking.sequence.linking import link, link_by_neighbours
@@ -33,11 +35,16 @@ class Stepper:
         self.count = count
 
     def __call__(
-        self, active: ActiveTracks | None, past: Sequence[Detections], loop: Revisable, frame: int
+        self,
+        active: ActiveTracks | None,
+        past: Sequence[Detections],
+        loop: Revisable,
+        frame: int,
+        earlier: Snapshot | None = None,
     ) -> tuple[ActiveTracks, Detections, Reconstruction]:
         """The `frame` after the `past` ones. Without `active` tracks, or after a cut, each particle starts a track."""
         prediction = None if active is None or active.prior is None else self.motion_prior(active, past)
-        _solve(loop, active, prediction)
+        _solve(loop, active, prediction, earlier)
         found = loop.particles.positions
         if active is None:
             return self._restarted(loop)
@@ -114,13 +121,20 @@ def _worth_another_round(loop: Revisable) -> bool:
     return loop.rounds < 1 + round(loop.state.irregularity) or loop.stopping.gained(before, len(loop.particles))
 
 
-def _solve(loop: Revisable, active: ActiveTracks | None, prediction: Prediction | None) -> None:
+def _solve(loop: Revisable, active: ActiveTracks | None, prediction: Prediction | None, earlier: Snapshot | None) -> None:
     """Reconstruct a frame from a `prediction`. If there is none, or it serves badly, also alone; the better is kept."""
     empty = loop.snapshot()
     predicted = None
     if active is not None and prediction is not None:
         guessed = (prediction.detections < 2) | (active.missed > 0)
         if loop.start_from(active.snapshot, active.cloud, prediction.positions - active.cloud.positions, guessed):
+            if earlier is not None and earlier.misfit < loop.misfit:
+                tracks = loop.particles
+                loop.restore(earlier)
+                own = loop.particles.positions
+                reach = 2 * loop.rig.voxel
+                missing = nearest(tracks.positions, own, 1)[1][:, 0] > reach
+                loop.offer(tracks[missing], (nearest(own, tracks.positions, 1)[1][:, 0] > reach).nonzero()[:, 0])
             while _worth_another_round(loop):
                 pass
             if 1 - loop.misfit >= _WORSE * (1 - active.snapshot.misfit):

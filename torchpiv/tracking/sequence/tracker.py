@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from torchpiv.reconstruction import Reconstruction
+from torchpiv.reconstruction.adaptive.state import Snapshot
 from torchpiv.tracking.protocols import Pairing, Revisable
 from torchpiv.tracking.sequence.detections import Detections, common
 from torchpiv.tracking.sequence.prediction import ActiveTracks
@@ -35,10 +36,12 @@ class Tracker:
         self.stop = stop
         self.detections: dict[int, Detections] = {}
         self.active: ActiveTracks | None = None
+        self._solved: dict[int, Snapshot] = {}  # the frames that the initialisation may come back to
 
     def follow(self, until: int) -> None:
         """Solve at least the frames before `until`."""
         while self.next < min(until, self.stop):
+            self._solved.clear()
             self._forward()
             while self.active is not None and self.active.prior is None and self.next < self.stop:
                 self._initialise(self.active)
@@ -104,7 +107,8 @@ class Tracker:
 
         def work(loop: Revisable) -> Reconstruction:
             nonlocal active
-            active, self.detections[frame], found = self.stepper(active, past, loop, frame)
+            active, self.detections[frame], found = self.stepper(active, past, loop, frame, self._solved.get(frame))
+            self._solved[frame] = active.snapshot
             return found
 
         return active if self.solver(frame, work) else None
