@@ -1,4 +1,4 @@
-"""How high and how wide the particle images of one image are."""
+"""The typical peak intensity and width of the particle images in one image."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from torchpiv.imaging.tiles import TILE, look_up, reduced, tile_means
 from torchpiv.neighbors.cells import stable_order
 
 WIDTH_RANGE = (0.35, 6.0)  # pixels
-_WIDTH_STEPS = 5651  # a thousandth of a pixel each
+_WIDTH_STEPS = 1 + round(1000 * (WIDTH_RANGE[1] - WIDTH_RANGE[0]))  # a width is resolved to a thousandth of a pixel
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,13 @@ class ParticleImageWidth:
         widths = torch.linspace(*WIDTH_RANGE, _WIDTH_STEPS, device=image.device)
         lag = 1
         while True:
-            start, *later = (image.narrow(axis, i * lag, image.shape[axis] - 2 * lag) for i in range(3))
-            one, two = (tile_means((end - start).square_(), TILE).flatten() - 2 * noise**2 for end in later)
-            lit = (two > 2 * noise**2) & (reduced(later[0], TILE, torch.amax).flatten() > 0.5 * scale)
-            if not lit.any():
-                lit = two >= two.max()
-            weights = (two[lit].quantile(self.weight_quantile) / two[lit]).clamp_max(1)
-            ratio = (weights * two[lit]).sum() / (weights * one[lit]).sum()
+            start, *shifted = (image.narrow(axis, i * lag, image.shape[axis] - 2 * lag) for i in range(3))
+            one_lag, two_lags = (tile_means((end - start).square_(), TILE).flatten() - 2 * noise**2 for end in shifted)
+            seeded = (two_lags > 2 * noise**2) & (reduced(shifted[0], TILE, torch.amax).flatten() > 0.5 * scale)
+            if not seeded.any():
+                seeded = two_lags >= two_lags.max()
+            weights = (two_lags[seeded].quantile(self.weight_quantile) / two_lags[seeded]).clamp_max(1)
+            ratio = (weights * two_lags[seeded]).sum() / (weights * one_lag[seeded]).sum()
             q = torch.exp(-((lag / widths / 2) ** 2))
             width = float(widths[(1 + q + q**2 + q**3 - ratio).abs().argmin()])
             if width < self.widest * lag or 8 * lag > image.shape[axis]:  # or twice the lag leaves too few pixels

@@ -1,4 +1,4 @@
-"""What a camera would show without its particles: the static background of a recording, and an image's smooth one."""
+"""The static background of a recording, and the smooth background of one image."""
 
 from torchpiv.imaging.gain import brightness
 from torchpiv.imaging.smooth_background import darkest, smooth_background

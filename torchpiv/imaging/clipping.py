@@ -6,7 +6,7 @@ are 0, and its noise pixels are many standard deviations high.
 
 from torch import Tensor
 
-from torchpiv.imaging.tiles import SAMPLED_ROWS
+from torchpiv.imaging.tiles import SAMPLED_ROWS, STRIDE
 
 _HOT_SHARE = 0.002  # of the pixels: so few isolated ones may all be hot, and say nothing of the noise
 
@@ -20,9 +20,9 @@ def clipped_amplitude(image: Tensor) -> float:
     """
     step = 1 + len(image) // SAMPLED_ROWS
     rows = image[1:-1:step]
-    some = rows[:, ::4]
-    level = some.nanmedian()
-    if 2 * (some == level).count_nonzero() <= (some == some).count_nonzero():
+    sample = rows[:, ::STRIDE]
+    level = sample.nanmedian()
+    if 2 * (sample == level).count_nonzero() <= (~sample.isnan()).count_nonzero():
         return 0.0
     isolated = (rows[:, :-2] == level) & (rows[:, 2:] == level)
     isolated &= (image[:-2:step, 1:-1] == level) & (image[2::step, 1:-1] == level)

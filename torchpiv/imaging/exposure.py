@@ -1,4 +1,4 @@
-"""One instant's images, made ready for reconstruction."""
+"""Image preprocessing: one frame's images without their background, on a common intensity scale."""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +14,10 @@ from torchpiv.errors import InputError, require_positive
 from torchpiv.imaging.appearance import WIDTH_RANGE, particle_image_width, typical_peak
 from torchpiv.imaging.background import brightness, smooth_background
 from torchpiv.imaging.clipping import clipped_amplitude
-from torchpiv.imaging.hot_pixels import hot_pixels
+from torchpiv.imaging.hot_pixels import filled, hot_pixels
 from torchpiv.imaging.polarity import is_dark
 from torchpiv.imaging.rendering import sharpened
-from torchpiv.imaging.tiles import spread, tile_means
+from torchpiv.imaging.tiles import STRIDE, TILE, spread, tile_means
 
 MIN_SIDE = 16  # pixels
 _OVERLAPPING = 0.04  # a source density at which particle images often overlap
@@ -83,11 +83,10 @@ class Exposure:
 
     @cached_property
     def clipped(self) -> Tensor | None:
-        """`saturated` as a mask like `images`; None if there are no such pixels."""
+        """`saturated` as a mask of the shape of `images`; None if there are no such pixels."""
         if not len(self.saturated):
             return None
-        mask = torch.zeros_like(self.images, dtype=torch.bool)
-        return mask.flatten().scatter(0, self.saturated, True).view_as(mask)
+        return filled(torch.zeros_like(self.images, dtype=torch.bool), self.saturated, True)
 
     @cached_property
     def pixels(self) -> Tensor:
@@ -96,14 +95,14 @@ class Exposure:
 
     @cached_property
     def coverage(self) -> float:
-        """The share of all pixels that particles light up."""
-        return float(self._lit.mean())
+        """The share of all pixels that particle images cover."""
+        return float(self._tile_coverage.mean())
 
     @cached_property
     def source_density(self) -> float:
-        """The share of the pixels around a particle image that others light up. A dark margin does not change it."""
-        lit = self._lit
-        return float((lit[:, 1:] * lit[:, :-1]).sum() / lit.sum().clamp_min(1e-9))
+        """The share of the pixels around a particle image that others cover. An unseeded margin does not change it."""
+        covered = self._tile_coverage
+        return float((covered[:, 1:] * covered[:, :-1]).sum() / covered.sum().clamp_min(1e-9))
 
     @property
     def overlap(self) -> float:
@@ -123,21 +122,21 @@ class Exposure:
         return sharpened(self.images.isnan().float(), -0.25) > 0
 
     def correlation(self, residuals: Tensor) -> float:
-        """That between neighbouring pixels of `residuals` (K, rows, columns), where there are particles."""
-        some = residuals[:, ::4]
-        weighted = some * self._seeded
-        return float((weighted[..., 1:] * some[..., :-1]).sum() / (weighted * some).sum().clamp_min(1e-30))
+        """The correlation between neighbouring pixels of `residuals` (K, rows, columns), where there are particles."""
+        sample = residuals[:, ::STRIDE]
+        weighted = sample * self._seeded
+        return float((weighted[..., 1:] * sample[..., :-1]).sum() / (weighted * sample).sum().clamp_min(1e-30))
 
     @cached_property
-    def _lit(self) -> Tensor:
-        """(K, n, m) the lit share of tiles of 32 by 16 pixels."""
-        return torch.stack([tile_means((image[::4, ::2] > 1 / 3).float(), 8) for image in self.images])
+    def _tile_coverage(self) -> Tensor:
+        """(K, n, m) the share of the pixels above a third of a typical peak, in tiles of 32 rows by 16 columns."""
+        return torch.stack([tile_means((image[::STRIDE, ::2] > 1 / 3).float(), TILE // 2) for image in self.images])
 
     @cached_property
     def _seeded(self) -> Tensor:
-        """For every fourth row of `images`, a weight from 0 where there are no particles to 1."""
-        shape = self.images[0, ::4].shape
-        return torch.stack([spread((lit / (self.source_density + 1e-9)).clamp_max(1), shape) for lit in self._lit])
+        """For every `STRIDE`-th row of `images`, a weight from 0 where there are no particles to 1."""
+        weights = (self._tile_coverage / (self.source_density + 1e-9)).clamp_max(1)
+        return torch.stack([spread(view, self.images[0, ::STRIDE].shape) for view in weights])
 
     @property
     def scale(self) -> float:
@@ -146,7 +145,7 @@ class Exposure:
 
 
 class Appearance(NamedTuple):
-    """What another frame showed of one camera's particles: their height in counts, their widths, and their sign."""
+    """One camera's particle images in another frame: their peak in counts, widths in pixels, and polarity."""
 
     scale: float
     widths: Sequence[float]
@@ -179,10 +178,10 @@ def prepare(
     stack = images[0].new_full((len(images), rows, columns), math.nan)
     views = []
     for k, image in enumerate(images):
-        like = known[k] if known else None
-        inverted = dark[k] if dark else like.dark if like else settings.dark
+        previous = known[k] if known else None
+        inverted = dark[k] if dark else previous.dark if previous else settings.dark
         out = stack[k, : image.shape[0], : image.shape[1]]
-        view = _prepare_view(image, out, settings, static[k] if static else None, like, inverted)
+        view = _prepare_view(image, out, settings, static[k] if static else None, previous, inverted)
         if view is None:
             raise InputError(
                 f"{names[k] + ': ' if names else ''}camera {k + 1}'s image shows no particles: nothing "
@@ -218,7 +217,12 @@ class _ViewEstimates(NamedTuple):
 
 
 def _prepare_view(
-    raw: Tensor, out: Tensor, settings: ImageSettings, static: Tensor | None, like: Appearance | None, dark: bool | None
+    raw: Tensor,
+    out: Tensor,
+    settings: ImageSettings,
+    static: Tensor | None,
+    previous: Appearance | None,
+    dark: bool | None,
 ) -> _ViewEstimates | None:
     """Write `raw` (rows, columns) to `out` without its backgrounds and scaled; None if it shows no particles."""
     raw = raw.nan_to_num(math.nan, math.nan, math.nan)
@@ -229,7 +233,7 @@ def _prepare_view(
         raw = -raw
         image = -image
     amplitude = clipped_amplitude(raw)
-    image, hot = hot_pixels.removed(image, amplitude, (like.scale, min(like.widths)) if like else None)
+    image, hot = hot_pixels.removed(image, amplitude, (previous.scale, min(previous.widths)) if previous else None)
     background, noise = smooth_background(image)
     level = sign * float(background.mean()) if settings.background is None else settings.background
     image = image - (background if settings.background is None else sign * settings.background)
@@ -239,17 +243,17 @@ def _prepare_view(
     if scale is None:
         return None
     estimated = (settings.blob_width or particle_image_width(finite, noise, scale, axis) for axis in (1, 0))
-    widths = list(like.widths if like else estimated)
+    widths = list(previous.widths if previous else estimated)
     scale = settings.intensity_scale or scale
     level = level if static is None else sign * float((raw - image).nanmean())
     if len(hot) or static is not None:  # neither hot pixels nor masked glare say where the sensor clips
-        raw = (raw + 0 * image).flatten().scatter(0, hot, math.nan).view_as(raw)
+        raw = filled(raw + 0 * image, hot, math.nan)
     out.copy_(image).div_(scale)
     return _ViewEstimates(noise, widths, scale, level, _saturated(raw), dark, len(hot))
 
 
 def _saturated(image: Tensor) -> Tensor:
-    """(row, column) of the pixels at the image's maximum, if more share it than chance would have."""
+    """(row, column) of the pixels at the image's maximum, if so many share it that the sensor must clip there."""
     tops = image.nan_to_num(-math.inf).amax(1)
     top = tops.amax()
     near = top - _NEAR_TOP * top.abs()

@@ -17,5 +17,5 @@ def smoothed(images: Tensor, width: float) -> Tensor:
 
 
 def blur_for(width: float) -> float:
-    """The smoothing, in pixels, that leaves one peak of a ragged blob of this `width`."""
+    """The smoothing, in pixels, that leaves one maximum in a speckled particle image of this `width`."""
     return max(0.6 * width, 0.55)

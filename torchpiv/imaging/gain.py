@@ -24,11 +24,11 @@ class Brightness:
 
     def __call__(self, image: Tensor, static: Tensor) -> float:
         """The median ratio of `image` to `static` (rows, columns), over the tiles that are lit in both."""
-        # Only coarse structure is lit; pixel-to-pixel patterns belong to the sensor. Adding 0 * shares the NaN.
+        # Tile means leave out the sensor's fixed pattern, which does not follow the light. `0 *` shares the NaN.
         means = (tiles(t, TILE // 2).mean(2).flatten() for t in (image + 0 * static, static + 0 * image))
-        now, usual = (t - t.nanmedian() for t in means)
-        lit = usual.minimum(now) > 3 * (now - usual).abs().nanmedian()
-        gain = float((now[lit] / usual[lit]).median()) if lit.sum() > self.least_lit * len(lit) else 1.0
+        current, reference = (t - t.nanmedian() for t in means)
+        lit = reference.minimum(current) > 3 * (current - reference).abs().nanmedian()
+        gain = float((current[lit] / reference[lit]).median()) if lit.sum() > self.least_lit * len(lit) else 1.0
         return 1.0 if abs(gain - 1) < self.dead_band else min(max(gain, 1 / self.limit), self.limit)
 
 

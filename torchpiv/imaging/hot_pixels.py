@@ -1,7 +1,8 @@
-"""Pixels that are far brighter than their neighbours, which no particle image is."""
+"""Hot pixels: single pixels that exceed their neighbours by more than the peak of a particle image can."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchpiv.imaging.appearance import particle_image_width, typical_peak
@@ -37,8 +38,8 @@ class HotPixels:
         at = (centre - left.maximum(right) > self.height * step).nonzero()[:, 0] + columns + 1
         shifts = at.new_tensor([0, -1, 1, -columns, columns, -columns - 1, -columns + 1, columns - 1, columns + 1])
         around = flat.index_select(0, (at + shifts[:, None]).flatten()).view(len(shifts), -1)
-        top, left, right, above, below = around[:5]
-        base = around[5:].amin(0)
+        top, left, right, above, below, *corners = around
+        base = torch.stack(corners).amin(0)
         across = (left + right) / 2
         down = (above + below) / 2
         alone = (across.maximum(down) - base < self.flank * (top - base) + step).nonzero()[:, 0]
@@ -54,16 +55,16 @@ class HotPixels:
         at, fill = self.isolated(image, amplitude)
         if not len(at):
             return image, at
-        mended = filled(image, at, fill)
+        corrected = filled(image, at, fill)
         if known is None:
-            background, noise = smooth_background(mended)
-            rest = (mended - background).nan_to_num()
-            scale = typical_peak(rest, max(noise, amplitude))
+            background, noise = smooth_background(corrected)
+            foreground = (corrected - background).nan_to_num()
+            scale = typical_peak(foreground, max(noise, amplitude))
             if scale is None:  # the isolated pixels are all that there is
                 return image, at[:0]
-            known = scale, min(particle_image_width(rest, noise, scale, axis) for axis in (0, 1))
+            known = scale, min(particle_image_width(foreground, noise, scale, axis) for axis in (0, 1))
         if known[1] > self.resolved:
-            return mended, at
+            return corrected, at
         hot = image.flatten()[at] - fill > self.glaring * known[0]
         return filled(image, at[hot], fill[hot]), at[hot]
 
@@ -71,15 +72,15 @@ class HotPixels:
 hot_pixels = HotPixels()
 
 
-def filled(image: Tensor, at: Tensor, values: Tensor) -> Tensor:
-    """A copy of `image` (rows, columns) with `values` (S,) at the flat indices `at` (S,)."""
+def filled(image: Tensor, at: Tensor, values: Tensor | float) -> Tensor:
+    """A copy of `image` with `values`, (S,) or one for all, at the flat indices `at` (S,)."""
     return image.flatten().scatter(0, at, values).view_as(image)
 
 
 def _typical_step(image: Tensor) -> float:
     """The median difference between neighbours in a row: about the noise, or more among many particles.
 
-    If that is 0, rows and columns that never change are left out, as they may have been painted over.
+    If that is 0, rows and columns that never change are left out, as they may be masked with a constant.
     """
     rows = image[:: 1 + len(image) // SAMPLED_ROWS]
     steps = (rows[:, 1:] - rows[:, :-1]).abs()

@@ -1,4 +1,4 @@
-"""Running minima and maxima of images, and what they leave of structures that are narrow in every direction."""
+"""Grey-scale morphology: dilation, and openings with squares and with line segments."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -35,19 +35,19 @@ def dilated(image: Tensor, radius: int) -> Tensor:
 
 
 def opened(image: Tensor, radius: int) -> Tensor:
-    """`image` (rows, columns) without the bright structures that do not hold a square of this `radius`."""
+    """The opening of `image` (rows, columns): it removes bright structures that hold no square of this `radius`."""
     return dilated(_sweep(image, _square(radius), torch.minimum), radius)
 
 
 def lines(image: Tensor, spacing: float) -> Tensor:
-    """`image` (rows, columns) without the bright structures that are under 15 `spacing` pixels long."""
+    """The largest opening of `image` (rows, columns) with a segment of any direction, 15 `spacing` pixels long."""
     found = torch.full_like(image, -math.inf)
     margin = math.ceil(spacing * 2**_DOUBLINGS)
-    wide = torch.nn.functional.pad(image, (margin,) * 4, value=-math.inf)  # no line is completed beyond the edge
-    for turn in range(_DIRECTIONS):
-        angle = math.pi * turn / _DIRECTIONS
-        lengths = [spacing * 2**i for i in range(_DOUBLINGS)]
+    padded = torch.nn.functional.pad(image, (margin,) * 4, value=-math.inf)  # no line extends beyond the edge
+    lengths = [spacing * 2**i for i in range(_DOUBLINGS)]
+    for direction in range(_DIRECTIONS):
+        angle = math.pi * direction / _DIRECTIONS
         shifts = [(round(length * math.sin(angle)), round(length * math.cos(angle))) for length in lengths]
-        line = _sweep(_sweep(wide, shifts, torch.minimum), [(-a, -b) for a, b in shifts], torch.maximum)
+        line = _sweep(_sweep(padded, shifts, torch.minimum), [(-a, -b) for a, b in shifts], torch.maximum)
         found = found.maximum(line[margin:-margin, margin:-margin])
     return found

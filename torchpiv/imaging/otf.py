@@ -8,7 +8,7 @@ from torchpiv.core.checks import checked
 from torchpiv.imaging.appearance import WIDTH_RANGE
 
 MAX_SLANT = 0.9
-SKIRT = 3.0  # how many times wider than its core a particle image's halo is
+HALO_WIDTH = 3.0  # how many times wider than its core a particle image's halo is
 
 
 def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def quadratic_basis(points: Tensor, centre: Tensor, half: Tensor) -> Tensor:
 class GaussianOTF(nn.Module):
     """An OTF of elliptical Gaussians whose widths and gain vary smoothly over the volume in each camera.
 
-    `widths` (K, 2) are the first standard deviations along columns and rows, in pixels. The parameter
+    `widths` (K, 2) are the initial standard deviations along columns and rows, in pixels. The parameter
     `coefficients` (K, 3, 10) holds the logarithms of both widths and of the gain as quadratics.
     """
 
@@ -48,10 +48,10 @@ class GaussianOTF(nn.Module):
 
 
 class LensOTF(GaussianOTF):
-    """`GaussianOTF` that are also slanted, and have a wide halo.
+    """A `GaussianOTF` whose particle images are also slanted, and have a wide halo.
 
     The parameter `slanting` (K, 10) holds the correlation between column and row as a quadratic, and `skirts` (K,)
-    the height, relative to the core's, of a second Gaussian that is `SKIRT` times as wide.
+    the height, relative to the core's, of the halo: a second Gaussian that is `HALO_WIDTH` times as wide.
     """
 
     def __init__(self, widths: Tensor, volume: Volume) -> None:
@@ -60,7 +60,7 @@ class LensOTF(GaussianOTF):
         self.skirts = nn.Parameter(torch.zeros_like(self.coefficients[:, 0, 0]), requires_grad=False)
 
     def slants(self, positions: Tensor) -> Tensor | None:
-        """Slants (K, N) of particles at `positions` (N, 3); None while all blobs are upright."""
+        """Slants (K, N) of particles at `positions` (N, 3); None while all particle images are upright."""
         if not (self.slanting.requires_grad or self.slanting.any()):
             return None
         return (self.slanting @ self.basis(positions)).clamp(-MAX_SLANT, MAX_SLANT)

@@ -1,5 +1,6 @@
 """Sub-pixel peaks of particle images."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torchpiv.imaging.filters import smoothed
 from torchpiv.imaging.smooth_background import local_noise
 from torchpiv.imaging.tiles import look_up
 
-_CELL = 64  # pixels
+_CELL = 64  # pixels: the side of the cells in which `seeded_area` counts peaks
 
 
 class Peaks(NamedTuple):
@@ -34,32 +35,32 @@ def local_maxima(images: Tensor, thresholds: Tensor) -> list[Tensor]:
     rows, columns = images.shape[1:]
     centre = images[:, 1:-1, 1:-1]
     found = centre > thresholds.to(images.dtype)[:, None, None]
-    for index in (0, 1, 2, 3, 5, 6, 7, 8):
-        r, c = divmod(index, 3)
+    for r, c in product(range(3), repeat=2):
         other = images[:, r : rows - 2 + r, c : columns - 2 + c]
-        found &= centre > other if index < 4 else centre >= other
+        found &= centre > other if (r, c) < (1, 1) else centre >= other
     return [mask.nonzero() + 1 for mask in found]
 
 
 def find_peaks(images: Tensor, thresholds: Tensor) -> list[Peaks]:
     """The peaks of finite `images` (K, rows, columns) whose top pixel exceeds `thresholds` (K,) > 0.
 
-    A parabola through three log-intensities on each axis places them, which is exact for a Gaussian.
+    They are placed by the three-point Gaussian fit (Willert and Gharib 1991): a parabola through three
+    log-intensities on each axis.
     """
     peaks = []
     for image, at in zip(images, local_maxima(images, thresholds), strict=True):
         columns = image.shape[1]
         cross = at[:, 0] * columns + at[:, 1] + at.new_tensor([[0], [-1], [-columns], [1], [columns]])
-        top, sides = image.flatten().index_select(0, cross.flatten()).view(5, -1).split([1, 4])
-        before, after = (sides / top).clamp_min(0.01).log().view(2, 2, -1)  # residuals can be negative
+        values = image.flatten().index_select(0, cross.flatten()).view(len(cross), -1)
+        before, after = (values[1:] / values[0]).clamp_min(0.01).log().view(2, 2, -1)  # residuals can be negative
         shift = (before - after) / (2 * (before + after)).clamp_max(-1e-6)
-        heights = top[0] * torch.exp(((after - before) * shift).sum(0) / 4).clamp_max(1.7)
+        heights = values[0] * torch.exp(((after - before) * shift).sum(0) / 4).clamp_max(1.7)
         peaks.append(Peaks(at.flip(1) + shift.T, heights))
     return peaks
 
 
 def domed(images: Tensor, clipped: Tensor | None) -> Tensor:
-    """`images` (K, rows, columns) with a dome on each plateau of `clipped` pixels, so that it peaks in its middle."""
+    """`images` (K, rows, columns) with each plateau of `clipped` pixels raised towards its middle, to peak there."""
     if clipped is None:
         return images
     plateaus = clipped.to(images.dtype)
@@ -74,7 +75,7 @@ def clear_of_noise(images: Tensor, peaks: list[Peaks], deviations: float) -> lis
 
 
 def seeded_area(pixels: Tensor, sensor: float) -> float:
-    """The pixels over which peaks (P, 2) are spread, so that P over it is the density around a typical one.
+    """The area in pixels over which peaks (P, 2) are spread: P / area is the image density around a typical one.
 
     In a Poisson process, a share `cell / area` of all pairs of peaks lie in one cell.
     The result is at most the `sensor`'s area.

@@ -45,7 +45,7 @@ def count_votes(image: Tensor) -> Votes:
     """A tile of `image` (rows, columns) votes if it reaches twice as far from its mean one way as the other.
 
     It must also reach further than the median tile's whole range, so that noise has no vote. A median filter along
-    the rows takes the vote from hot and dead pixels.
+    the rows removes hot and dead pixels first.
     """
     values = median_of_three(image[:, :-2], image[:, 1:-1], image[:, 2:])
     means = tile_means(values, TILE)
@@ -53,7 +53,8 @@ def count_votes(image: Tensor) -> Votes:
     down = means - reduced(values, TILE, torch.amin)
     least = max(float((up + down).nanmedian().nan_to_num()), 3 * clipped_amplitude(image))
     return Votes(
-        dark=int((down > (2 * up).clamp_min(least)).sum()), bright=int((up > (2 * down).clamp_min(least)).sum())
+        dark=int((down > (2 * up).clamp_min(least)).sum()),
+        bright=int((up > (2 * down).clamp_min(least)).sum()),
     )
 
 

@@ -21,7 +21,7 @@ class MovingLight(NamedTuple):
         width: Its particle images' standard deviation, in pixels.
         noise: The standard deviation from frame to frame.
         spatial_noise: That from pixel to pixel, which includes the sensor's fixed pattern.
-        least: The noise, but no less than a negligible share of `scale`.
+        noise_floor: The noise, but no less than a negligible share of `scale`.
     """
 
     image: Tensor
@@ -29,7 +29,7 @@ class MovingLight(NamedTuple):
     width: float
     noise: float
     spatial_noise: float
-    least: float
+    noise_floor: float
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class SlowParticles:
 
     Attributes:
         dimmest: In typical peaks: the least spot that is worth saving from the background.
-        disagreement: In `MovingLight.least`: a pixel's lowest value is unconfirmed if the next lies this far above.
+        disagreement: In noise floors: a pixel's lowest value is unconfirmed if the next lies this far above.
         least_travel: In widths, over the whole recording. Clutter in vibrating or changing light moves less.
-        significance: A spot that travels a width drifts if chance would move it as steadily less often than this.
+        significance: A spot that travels a width drifts if the p-value of its linear motion is below this.
         majority_of: If there are more spots than this and most are slow, all of them are taken for particles.
         clear_peak: In typical peaks: the peaks of the moving light that may be the edges of drifting spots.
         edge_share: Such a peak is an edge if a drifting spot beside it has this share of its height.
@@ -71,16 +71,16 @@ class SlowParticles:
         threshold = max(dimmest, 3 * max(moving.noise, moving.spatial_noise))
         spots = local_maxima(detail[None], detail.new_tensor([threshold]))[0]
         reach = math.ceil(2 * moving.width + 1)
-        chance, travel = _drift(frames, wide, spots, moving.width, reach)
-        drifting = (chance < self.significance * travel.clamp_max(1)) & (travel > self.least_travel)
-        slow = (gap > self.disagreement * moving.least) & (rise > detail.clamp_min(dimmest))
+        p_value, travel = _drift(frames, wide, spots, moving.width, reach)
+        drifting = (p_value < self.significance * travel.clamp_max(1)) & (travel > self.least_travel)
+        slow = (gap > self.disagreement * moving.noise_floor) & (rise > detail.clamp_min(dimmest))
         slow &= detail > moving.spatial_noise
         slow[tuple(spots[drifting].T)] = True
         slow = dilated(slow, math.ceil(3 * moving.width + 1))
         energies = detail[tuple(spots.T)].square()
         if len(spots) > self.majority_of and energies[slow[tuple(spots.T)]].sum() > energies.sum() / 2:
             return slow, True
-        return slow, self._mostly_edges(moving, spots[chance < self.significance / 2], detail, reach)
+        return slow, self._mostly_edges(moving, spots[p_value < self.significance / 2], detail, reach)
 
     def _mostly_edges(self, moving: MovingLight, spots: Tensor, detail: Tensor, reach: int) -> bool:
         """Whether most peaks of the `moving` light are only edges of the drifting `spots` (P, 2) in `detail`."""
@@ -91,7 +91,7 @@ class SlowParticles:
 
 
 def _drift(frames: Sequence[Tensor], wide: Tensor, spots: Tensor, width: float, reach: int) -> tuple[Tensor, Tensor]:
-    """For `spots` (P, 2) as (row, column): how often chance would move them as steadily, and by how many widths.
+    """For `spots` (P, 2) as (row, column): the p-value (P,) of a linear motion, and its length (P,) in widths.
 
     Flicker, vibration and passing particles also move a spot's centroid, but not along a line in time. If a line
     explains the share R^2 of its variance over F frames, the F-test in two dimensions gives `(1 - R^2)^(F - 2)`.

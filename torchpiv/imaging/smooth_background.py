@@ -44,7 +44,7 @@ class SmoothBackground:
         for _ in range(2):  # the first pass takes out the slopes that would draw samples to a tile's edge
             means, variances = self.darkest(image - background, noise)
             background += spread(means, image.shape)
-            if variances.nanmedian() == 0:  # either there is no noise, or most of the image is painted over
+            if variances.nanmedian() == 0:  # either there is no noise, or most of the image is masked with a constant
                 variances = variances[reduced(image, 2 * TILE, torch.amax) > reduced(image, 2 * TILE, torch.amin)]
             noise = float(variances.nanmedian().nan_to_num().clamp_min(0).sqrt())
         return self._at_mode(image, background, noise)
@@ -58,9 +58,9 @@ class SmoothBackground:
 
             return kernel.darkest(image, layout, keep, slack)
         values = tiles(image, 2 * TILE)
-        rings = tiles(_ring(image), 2 * TILE)
-        limit = rings[..., ::3].topk(keep, largest=False).values[..., -1:]
-        return _moments(values, (rings <= limit + slack) & (rings < math.inf))
+        neighbours = tiles(_neighbour_mean(image), 2 * TILE)
+        limit = neighbours[..., ::3].topk(keep, largest=False).values[..., -1:]
+        return _moments(values, (neighbours <= limit + slack) & (neighbours < math.inf))
 
     def _at_mode(self, image: Tensor, background: Tensor, noise: float) -> tuple[Tensor, float]:
         """`background` and `noise` from the mode of each tile's pixels, if most of them show no particle."""
@@ -85,10 +85,10 @@ smooth_background = SmoothBackground()
 darkest = smooth_background.darkest
 
 
-def _ring(image: Tensor) -> Tensor:
+def _neighbour_mean(image: Tensor) -> Tensor:
     """The mean of each pixel's eight neighbours; infinite where one of the nine is missing."""
-    wide = pad(image, (1, 1, 1, 1), value=math.inf)
-    rows = wide[:-2] + wide[1:-1] + wide[2:]
+    padded = pad(image, (1, 1, 1, 1), value=math.inf)
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
     return ((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:] - image) / 8).nan_to_num(math.inf, math.inf)
 
 

@@ -1,4 +1,4 @@
-"""The part of a camera's frames that never moves."""
+"""The static background: the part of a camera's images that is the same in every frame."""
 
 import math
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ class StaticBackground:
         bright: In typical peaks: the least height of a line or of glare.
         line_spacing: In widths, and `least_line_spacing` in pixels: a line is 15 times as long as this.
         line_crest: A line's crest may exceed its smoothed height by this factor.
-        standing: In `MovingLight.least`: a lower background is left to the smooth one, as it would only add noise.
+        standing: In noise floors: a lower background is left to the smooth one, as it would only add noise.
         clear: The same: unless some of it is this high, there is no static background.
         coincident: Of the moving light's energy: so much lies where particles happen to be in every frame.
         pattern: The share of the noise's variance that must be static for the sensor's pattern to be subtracted.
@@ -67,7 +67,7 @@ class StaticBackground:
     flicker: float = 0.05
 
     def __call__(self, frames: Sequence[Tensor], dark: bool | None = None) -> Tensor | None:
-        """That of one camera's `frames` (rows, columns), in time order; None if there is none to speak of.
+        """The static background of one camera's `frames` (rows, columns), in time order; None if it is negligible.
 
         Saturated or flickering glare is NaN. `dark` says that the particles are darker than their background; by
         default the frames tell.
@@ -92,37 +92,41 @@ class StaticBackground:
         if moving is None:  # nothing tells a particle from the rest
             return None
 
-        # What is in every frame: `floor` with its hot pixels, `body` without, and `soft` after smoothing.
-        floor = _mean_below(ordered[: len(ordered) * 2 // 3 + 1], ordered[0] + self.agreement * moving.noise)
-        bias = sampled(floor - ordered[0]).median()  # the smooth background is that of the lowest values
-        floor -= bias
+        # What is in every frame: `baseline` with its hot pixels, `cleaned` without, and `blurred` after smoothing.
+        baseline = _mean_below(ordered[: len(ordered) * 2 // 3 + 1], ordered[0] + self.agreement * moving.noise)
+        bias = sampled(baseline - ordered[0]).median()  # the smooth background is that of the lowest values
+        baseline -= bias
         smooth += bias
-        body = filled(floor, hot, fill - smooth.flatten()[hot] + bias)
-        soft = smoothed(body, self.blur)
+        cleaned = filled(baseline, hot, fill - smooth.flatten()[hot] + bias)
+        blurred = smoothed(cleaned, self.blur)
 
         radius = max(self.least_radius, math.ceil(self.radius * moving.width))
-        wide = _wide_part(soft, radius, moving.noise)
+        wide = _wide_part(blurred, radius, moving.noise)
         gap, rise = (smoothed(ordered[i] - ordered[0], self.blur) for i in (1, len(ordered) // 2))
-        slow, mostly_slow = self.slow_particles(frames, moving, wide, soft - wide, gap, rise)
+        slow, mostly_slow = self.slow_particles(frames, moving, wide, blurred - wide, gap, rise)
         if mostly_slow:  # the moving light is only their edges, and spots that seem to rest are slower particles
-            moving = moving._replace(scale=max(moving.scale, typical_peak(body - wide, moving.noise) or 0))
-            slow |= dilated(soft - wide > 3 * moving.least, 2)
-            wide = wide.minimum(smoothed(_wide_part(soft, 2 * radius, moving.noise), radius / 2))
-        no_particle = self._with_lines(wide, soft, body, moving).minimum(soft.maximum(body) + moving.least)
-        static = torch.where(slow, no_particle + floor - body, floor)
+            moving = moving._replace(scale=max(moving.scale, typical_peak(cleaned - wide, moving.noise) or 0))
+            slow |= dilated(blurred - wide > 3 * moving.noise_floor, 2)
+            wide = wide.minimum(smoothed(_wide_part(blurred, 2 * radius, moving.noise), radius / 2))
+        no_particle = self._with_lines(wide, blurred, cleaned, moving).minimum(
+            blurred.maximum(cleaned) + moving.noise_floor
+        )
+        static = torch.where(slow, no_particle + baseline - cleaned, baseline)
 
-        standing = (static.abs() > self.standing * moving.least) | (smoothed(static, 2).abs() > 2 * moving.least)
+        standing = (static.abs() > self.standing * moving.noise_floor) | (
+            smoothed(static, 2).abs() > 2 * moving.noise_floor
+        )
         standing = dilated(standing, 2)
         if not self._patterned(frames[0], frames[-1], ~(slow | standing), moving):
-            specks = (static - wide)[static - wide > self.clear * moving.least]
-            if specks.square().sum() < self.coincident * (ordered[len(ordered) // 2 + 1] - ordered[0]).square().sum():
+            spots = (static - wide)[static - wide > self.clear * moving.noise_floor]
+            if spots.square().sum() < self.coincident * (ordered[len(ordered) // 2 + 1] - ordered[0]).square().sum():
                 static = wide
-            if not (static.abs() > self.clear * moving.least).any():
+            if not (static.abs() > self.clear * moving.noise_floor).any():
                 return None
             static *= standing
         bright = self.bright * moving.scale
         flickering = smoothed(gap, 3) > max(self.flicker * moving.scale, 3 * moving.noise)
-        glare = dilated(flickering & (smoothed(static, 3) > bright), 3) | (saturated & (static > floor - bright))
+        glare = dilated(flickering & (smoothed(static, 3) > bright), 3) | (saturated & (static > baseline - bright))
         return (static + smooth).masked_fill(missing | glare, math.nan)
 
     def _moving_light(
@@ -141,13 +145,13 @@ class StaticBackground:
         width = max(particle_image_width(image, noise, scale, axis) for axis in (0, 1))
         return MovingLight(image, scale, width, noise, spatial_noise, max(noise, self.negligible * scale))
 
-    def _with_lines(self, wide: Tensor, soft: Tensor, body: Tensor, moving: MovingLight) -> Tensor:
-        """`wide`, raised to the bright structures of `body` that are narrow but too long for a particle."""
+    def _with_lines(self, wide: Tensor, blurred: Tensor, cleaned: Tensor, moving: MovingLight) -> Tensor:
+        """`wide`, raised to the bright structures of `cleaned` that are narrow but too long for a particle."""
         threshold = wide + self.bright * moving.scale
-        if not (soft > threshold).any():  # the search is slow
+        if not (blurred > threshold).any():  # the search is slow
             return wide
-        long = lines(soft, max(self.least_line_spacing, self.line_spacing * moving.width))
-        crests = body.minimum(self.line_crest * long + moving.least).maximum(wide)
+        long = lines(blurred, max(self.least_line_spacing, self.line_spacing * moving.width))
+        crests = cleaned.minimum(self.line_crest * long + moving.noise_floor).maximum(wide)
         return torch.where(dilated(long > threshold, 2), crests, wide)
 
     def _patterned(self, first: Tensor, last: Tensor, quiet: Tensor, moving: MovingLight) -> bool:

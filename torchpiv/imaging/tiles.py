@@ -8,11 +8,12 @@ from torch.nn.functional import grid_sample, interpolate
 
 TILE = 16  # pixels: the side of a tile that holds a whole particle image and some of its background
 SAMPLED_ROWS = 64  # enough for the statistics of a whole image
+STRIDE = 4  # pixels between the samples of a median or a mean, which need not read every pixel
 
 
 def sampled(image: Tensor) -> Tensor:
-    """Every fourth row and column of `image`, which is enough for a median and far quicker."""
-    return image[::4, ::4]
+    """Every `STRIDE`-th row and column of `image`."""
+    return image[::STRIDE, ::STRIDE]
 
 
 def cuts(image: Tensor, size: int) -> list[tuple[Tensor, int]]:

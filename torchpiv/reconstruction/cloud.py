@@ -1,4 +1,4 @@
-"""Particles while they are reconstructed."""
+"""Particles during reconstruction, with the shapes of their images."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ GAIN, WIDE, TALL, SLANT, RIGHT, DOWN, SHAPE_TERMS = range(7)  # the rows of a pa
 
 
 class Cloud(Particles):
-    """`Particles` with what sets each apart from the optical transfer function (OTF).
+    """`Particles` with the deviations of their images from the optical transfer function (OTF).
 
     Attributes:
-        decoy: (N,) True for those that were matched under displaced cameras, and so by chance.
+        decoy: (N,) True for those that were triangulated with displaced cameras, and so are known to be ghosts.
         shapes: (N, 6, K) for each view: by what share it is brighter than the particle's intensity; by how much the
             logarithms of both widths exceed the OTF's; the same for the slant; and how many pixels right of and
             below its projection the particle image lies. None while all particle images follow the OTF.
@@ -34,13 +34,13 @@ class Cloud(Particles):
 
     columns = _columns
 
-    def changed(self, **columns: Tensor | None) -> Cloud:
+    def changed(self, **columns: Any) -> Cloud:
         """A copy with some of the constructor's arguments replaced."""
         own: dict[str, Any] = dict(zip(("positions", "intensities", "decoy", "shapes"), self.columns(), strict=True))
         return Cloud(**own | columns)
 
     def shaped_like(self, other: Cloud) -> Cloud:
-        """A copy that has `shapes` just if the `other` has, so that the two can be joined."""
+        """A copy that has `shapes` if and only if the `other` has, so that the two can be joined."""
         if other.shapes is None:
             return self.changed(shapes=None)
         zeros = other.shapes.new_zeros(len(self), *other.shapes.shape[1:])

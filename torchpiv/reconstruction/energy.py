@@ -9,18 +9,18 @@ from torchpiv.cameras import Rig
 from torchpiv.core import Particles
 from torchpiv.core.backend import fused
 from torchpiv.imaging.appearance import WIDTH_RANGE
-from torchpiv.imaging.otf import MAX_SLANT, SKIRT
+from torchpiv.imaging.otf import HALO_WIDTH, MAX_SLANT
 from torchpiv.imaging.rendering import blob_reach, misfit, residuals
-from torchpiv.reconstruction.cloud import Cloud
+from torchpiv.reconstruction.cloud import GAIN, RIGHT, SLANT, TALL, WIDE, Cloud
 
-_DIFFERENCE = 0.01  # of a basis vector
+_DIFFERENCE = 0.01  # of a basis vector: the step of the finite differences
 _CHUNK = 1 << 14  # particles whose projections fit the cache
 
 
-def reach_of(widths: Tensor, slanted: bool = False) -> int:
-    """The pixels to draw on each side of blobs of these `widths` (K, N, 2).
+def _reach(widths: Tensor, slanted: bool = False) -> int:
+    """The pixels to render on each side of particle images of these `widths` (K, N, 2).
 
-    Upright blobs are judged by the widest view. Slanted ones have windows of their own, which this only limits.
+    Upright ones take the largest mean width of any view. Slanted ones have their own windows, which this only limits.
     """
     if not widths.shape[1]:
         return blob_reach(0)
@@ -38,16 +38,15 @@ class Spots(NamedTuple):
 
     def reshaped(self, shapes: Tensor) -> "Spots":
         """These with their own `shapes` (6, K, N); see `Cloud`. A change of size keeps the sum of squares."""
-        gain, wide, tall, slant = shapes[:4]
-        widths = (self.widths * shapes[1:3].exp().movedim(0, 2)).clamp(*WIDTH_RANGE)
-        slants = (slant if self.slants is None else self.slants + slant).clamp(-MAX_SLANT, MAX_SLANT)
-        pixels = self.pixels + shapes[4:].movedim(0, 2)
-        return Spots(pixels, self.peaks * (1 + gain) * torch.exp(-0.5 * (wide + tall)), widths, slants)
+        widths = (self.widths * shapes[WIDE:SLANT].exp().movedim(0, 2)).clamp(*WIDTH_RANGE)
+        slants = (shapes[SLANT] if self.slants is None else self.slants + shapes[SLANT]).clamp(-MAX_SLANT, MAX_SLANT)
+        peaks = self.peaks * (1 + shapes[GAIN]) * torch.exp(-0.5 * (shapes[WIDE] + shapes[TALL]))
+        return Spots(self.pixels + shapes[RIGHT:].movedim(0, 2), peaks, widths, slants)
 
     @property
     def reach(self) -> int:
-        """See `reach_of`."""
-        return reach_of(self.widths, self.slants is not None)
+        """The pixels to render on each side."""
+        return _reach(self.widths, self.slants is not None)
 
 
 class ImageEnergy(nn.Module):
@@ -58,7 +57,7 @@ class ImageEnergy(nn.Module):
         images: (K, rows, columns) without background; NaN pixels do not count.
         blobs: The optical transfer function (OTF): a module that maps positions (N, 3) to widths (K, N, 2) and gains
             (K, N). Like `LensOTF`, it may also have a method `slants`, and an attribute `skirts` for its halos.
-        sharpen: See `imaging.misfit`; 0 gives the paper's energy.
+        sharpen: See `imaging.misfit`; 0 gives the sum of squares of Lasinger et al.
         clipped: (K, rows, columns) True at saturated pixels, which are only lower bounds.
     """
 
@@ -69,40 +68,45 @@ class ImageEnergy(nn.Module):
         self, rig: Rig, images: Tensor, blobs: nn.Module, sharpen: float = 0.0, clipped: Tensor | None = None
     ) -> None:
         super().__init__()
-        self.rig, self.blobs, self.sharpen = rig, blobs, sharpen
+        self.rig = rig
+        self.blobs = blobs
+        self.sharpen = sharpen
         self.register_buffer("images", images, persistent=False)
         self.register_buffer("clipped", clipped, persistent=False)
         self.decoy_shifts: Tensor | None = None  # (K, 2) pixels
-        self.held_skirts: Tensor | None = None
+        self.held_skirts: Tensor | None = None  # `images` less the halos
 
     @property
     def cores(self) -> Tensor:
-        """The images that the blobs' cores are fitted to. Skirts are so smooth that they are held for a round."""
+        """The images that the cores are fitted to. The halos are smooth, so they are subtracted once an iteration."""
         return self.images if self.held_skirts is None else self.held_skirts
 
     def spots(self, particles: Particles, plain: bool = False) -> Spots:
-        """The cores of the `particles`' blobs; if `plain`, without their own shapes."""
+        """The cores of the `particles`' images; if `plain`, without their own shapes."""
         positions = particles.positions
         widths, gains = self.blobs(positions)
-        pixels, slants = self.rig(positions), getattr(self.blobs, "slants", lambda _: None)(positions)
+        pixels = self.rig(positions)
         if isinstance(particles, Cloud) and self.decoy_shifts is not None:
             pixels = pixels + self.decoy_shifts[:, None] * particles.decoy[:, None]
-        spots = Spots(pixels, gains * particles.intensities, widths, slants)
+        spots = Spots(
+            pixels, gains * particles.intensities, widths, getattr(self.blobs, "slants", lambda _: None)(positions)
+        )
         shapes = particles.shapes if isinstance(particles, Cloud) and not plain else None
         return spots if shapes is None else spots.reshaped(shapes.permute(1, 2, 0))
 
     @torch.no_grad()
     def mean_widths(self, positions: Tensor) -> Tensor:
-        """The model's widths (K, 2), averaged over some of `positions` (N, 3) or, without any, over the volume."""
+        """The OTF's widths (K, 2), averaged over some of `positions` (N, 3) or, without any, over the volume."""
         return self.blobs(positions[:: 1 + len(positions) // 500] if len(positions) else self.rig.probes)[0].mean(1)
 
-    def _with_skirts(self, spots: Spots) -> Spots:
-        skirts = getattr(self.blobs, "skirts", None)
-        if skirts is None or not (skirts.requires_grad or skirts.any()):
+    def _with_halos(self, spots: Spots) -> Spots:
+        """The cores `spots`, followed by their halos if the OTF has any."""
+        heights = getattr(self.blobs, "skirts", None)
+        if heights is None or not (heights.requires_grad or heights.any()):
             return spots
         slants = torch.zeros_like(spots.peaks) if spots.slants is None else spots.slants
-        wide = spots.pixels, spots.peaks * skirts[:, None], spots.widths * SKIRT, slants
-        return Spots(*(torch.cat(both, 1) for both in zip((*spots[:3], slants), wide, strict=True)))
+        halos = spots.pixels, spots.peaks * heights[:, None], spots.widths * HALO_WIDTH, slants
+        return Spots(*(torch.cat(both, 1) for both in zip((*spots[:3], slants), halos, strict=True)))
 
     def misfit(self, spots: Spots, images: Tensor | None = None, reach: int | None = None) -> Tensor:
         """The energy of `spots` in `images`, by default the `cores`."""
@@ -110,18 +114,18 @@ class ImageEnergy(nn.Module):
         return misfit(*spots[:3], images, reach or spots.reach, self.sharpen, spots.slants, self.clipped)
 
     def rest(self, spots: Spots, sharpen: float = 0.0, images: Tensor | None = None) -> Tensor:
-        """What `spots` leave of `images`, by default of the `cores`."""
+        """The residual (K, rows, columns) of `spots` in `images`, by default the `cores`."""
         images = self.cores if images is None else images
         return residuals(*spots[:3], images, spots.reach, sharpen, spots.slants, self.clipped)
 
     def skirt_light(self, spots: Spots) -> Tensor:
-        """The images (K, rows, columns) of skirts that are as high as the `spots`."""
-        wide = spots._replace(peaks=-spots.peaks, widths=spots.widths * SKIRT)
-        return residuals(*wide[:3], torch.zeros_like(self.images), reach_of(wide.widths), 0.0, wide.slants)
+        """The images (K, rows, columns) of halos that are as high as the `spots`."""
+        halos = spots._replace(peaks=-spots.peaks, widths=spots.widths * HALO_WIDTH)
+        return residuals(*halos[:3], torch.zeros_like(self.images), _reach(halos.widths), 0.0, halos.slants)
 
     def forward(self, positions: Tensor, intensities: Tensor) -> Tensor:
         """The energy of particles at `positions` (N, 3), in world units, with `intensities` (N,)."""
-        return self.misfit(self._with_skirts(self.spots(Particles(positions, intensities))), self.images)
+        return self.misfit(self._with_halos(self.spots(Particles(positions, intensities))), self.images)
 
     def sample(self, pixels: Tensor) -> Tensor:
         """The images (K, N) at the pixels nearest to `pixels` (K, N, 2); NaN off the sensor."""
@@ -131,54 +135,59 @@ class ImageEnergy(nn.Module):
         return values.masked_fill(~visible, torch.nan)
 
     def residuals(self, positions: Tensor, intensities: Tensor, sharpen: float = 0.0) -> Tensor:
-        """What the particles leave unexplained, (K, rows, columns)."""
-        return self.rest(self._with_skirts(self.spots(Particles(positions, intensities))), sharpen, self.images)
+        """The residual images (K, rows, columns): the recorded ones less those of the particles."""
+        return self.rest(self._with_halos(self.spots(Particles(positions, intensities))), sharpen, self.images)
 
 
-def _linearized(rig: Rig, positions: Tensor, basis: Tensor, kind: torch.dtype) -> tuple[Tensor, Tensor]:
+def _linearized(rig: Rig, positions: Tensor, basis: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Pixels (K, 2, N), and their slopes (3, K, 2, N) along the columns of `basis`.
 
     In float64 a short difference is as good as the derivative, and takes a quarter of autograd's time.
     """
     steps = torch.nn.functional.pad(basis * _DIFFERENCE, (1, 0))[..., None]
-    out = positions.new_empty((4, len(rig), 2, len(positions)), dtype=kind)
+    out = positions.new_empty((steps.shape[1], len(rig), 2, len(positions)), dtype=dtype)
     for points, part in zip(positions.T.double().split(_CHUNK, 1), out.split(_CHUNK, 3), strict=True):
         probes = (points.contiguous()[:, None] + steps).movedim(0, 2)
         for k, camera in enumerate(rig.cameras):
             pixels = camera(probes).mT
-            part[0, k], part[1:, k] = pixels[0], (pixels[1:] - pixels[0]).div_(_DIFFERENCE)
+            part[0, k] = pixels[0]
+            part[1:, k] = (pixels[1:] - pixels[0]).div_(_DIFFERENCE)
     return out[0], out[1:]
 
 
 class LocalEnergy(nn.Module):
-    """An `ImageEnergy` with its cameras and blobs linearised about `positions` (N, 3).
+    """An `ImageEnergy` with its cameras linearised about `positions` (N, 3), and its OTF fixed there.
 
-    Within a round particles move about a voxel, over which a camera is linear to a thousandth of a
+    In one iteration particles move about a voxel, over which a camera is linear to a thousandth of a
     pixel, so every camera model costs the same here. The variables are `steps` (3, N): particle n
     moves by `basis @ steps[:, n]`, times its scale. Those marked in `decoy` (N,) are drawn at the decoys' pixels.
     """
 
+    @torch.no_grad()
     def __init__(self, energy: ImageEnergy, positions: Tensor, basis: Tensor, decoy: Tensor | None = None) -> None:
         super().__init__()
-        self.energy, self.origins, self.basis = energy, positions, basis
+        self.energy = energy
+        self.origins = positions
+        self.basis = basis
         self.scales: Tensor | float = 1.0
-        kind = energy.images.dtype
-        with torch.no_grad():
-            widths, gains = energy.blobs(positions)
-            self.widths = widths.mT.contiguous().mT  # as the kernel reads them
-            self.slants = getattr(energy.blobs, "slants", lambda _: None)(positions)
-            self.gains, self.reach = gains.contiguous(), reach_of(self.widths, self.slants is not None)
-            self.pixels, self.slopes = _linearized(energy.rig, positions, basis, kind)
-            if decoy is not None and energy.decoy_shifts is not None:
-                self.pixels += energy.decoy_shifts[..., None].to(kind) * decoy
+        widths, gains = energy.blobs(positions)
+        self.widths = widths.mT.contiguous().mT  # as the kernel reads them
+        self.gains = gains.contiguous()
+        self.slants = getattr(energy.blobs, "slants", lambda _: None)(positions)
+        self.reach = _reach(self.widths, self.slants is not None)
+        self.pixels, self.slopes = _linearized(energy.rig, positions, basis, energy.images.dtype)
+        if decoy is not None and energy.decoy_shifts is not None:
+            self.pixels += energy.decoy_shifts[..., None].to(self.pixels.dtype) * decoy
 
     def rescale(self, scales: Tensor) -> None:
         """Multiply each particle's step length by `scales` (N,)."""
-        self.slopes, self.scales = self.slopes.mul_(scales), self.scales * scales
+        self.slopes.mul_(scales)
+        self.scales = self.scales * scales
 
     def keep(self, index: Tensor) -> None:
         """Go on with only the particles `index`."""
-        self.origins, self.widths = self.origins[index], self.widths.mT.index_select(2, index).mT
+        self.origins = self.origins[index]
+        self.widths = self.widths.mT.index_select(2, index).mT
         self.gains, self.pixels, self.slopes = (
             t.index_select(-1, index) for t in (self.gains, self.pixels, self.slopes)
         )
@@ -203,4 +212,4 @@ class LocalEnergy(nn.Module):
         spots = Spots(self.projected(steps).mT, self.gains * intensities, self.widths, self.slants)
         if shapes is None:
             return self.energy.misfit(spots, reach=self.reach)
-        return self.energy.misfit(spots.reshaped(shapes), reach=2 * reach_of(self.widths))
+        return self.energy.misfit(spots.reshaped(shapes), reach=2 * _reach(self.widths))

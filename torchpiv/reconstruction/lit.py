@@ -1,18 +1,21 @@
-"""Where the light is, from where the cameras' peaks meet more often than by chance."""
+"""The illuminated volume, estimated as the box in which triangulation finds more particles than ghosts."""
 
 import torch
 from torch import Tensor
 
 from torchpiv.core import Volume
 
-_DOUBT = 1.5  # decoys that it takes to outweigh as many matches, so that a stretch of chance alone counts against
-_STRAYS = 0.005  # the share of particles on each side that does not count as lit
+_DECOY_WEIGHT = 1.5  # relative to a match; above 1, so that a region of only ghosts has a negative sum
+_OUTLIERS = 0.005  # the share of the particles that may lie beyond each face of the box
 
 
 def lit_by_matches(real: Tensor, false: Tensor) -> Volume | None:
-    """The box in which the matches `real` (C, 3) most outnumber those of decoys, `false`; None if they do nowhere."""
+    """The box in which the matches `real` (C, 3) most outnumber those of decoys, `false`; None if they do nowhere.
+
+    Along each axis in turn, the interval with the largest sum of votes is kept (the maximum subarray).
+    """
     points = torch.cat([real, false])
-    votes = torch.cat([real.new_ones(len(real)), false.new_full((len(false),), -_DOUBT)])
+    votes = torch.cat([real.new_ones(len(real)), false.new_full((len(false),), -_DECOY_WEIGHT)])
     for axis in (2, 1, 0, 2, 1, 0):
         if not len(points):
             return None
@@ -21,7 +24,8 @@ def lit_by_matches(real: Tensor, false: Tensor) -> Volume | None:
         lowest, starts = sums.cummin(0)
         stop = int((sums - lowest).argmax())
         kept = order[int(starts[stop]) : stop]
-        points, votes = points[kept], votes[kept]
+        points = points[kept]
+        votes = votes[kept]
     return lit_by_particles(points[votes > 0])
 
 
@@ -29,8 +33,8 @@ def lit_by_particles(positions: Tensor) -> Volume | None:
     """The box of nearly all `positions` (N, 3); None if they span none."""
     if len(positions) < 4:
         return None
-    strays = int(_STRAYS * len(positions))
-    low, high = (positions.kthvalue(rank, 0).values for rank in (1 + strays, len(positions) - strays))
+    outliers = int(_OUTLIERS * len(positions))
+    low, high = (positions.kthvalue(rank, 0).values for rank in (1 + outliers, len(positions) - outliers))
     return Volume(low, high) if (low < high).all() else None
 
 

@@ -1,4 +1,4 @@
-"""What a reconstruction method is."""
+"""The interface of a reconstruction method."""
 
 from typing import Protocol, runtime_checkable
 

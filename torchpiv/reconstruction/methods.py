@@ -24,14 +24,14 @@ def reconstruct(
     blobs: nn.Module | None = None,
     callback: Callback = ignore,
 ) -> Reconstruction:
-    """The particles that one instant's images show.
+    """The particles that one frame's images show.
 
     Args:
         images: One (rows, columns) image for each camera, in counts. Their device is used throughout.
         cameras: Two or more.
         volume: Where to look, in the unit of the calibrations.
         settings: The method; by default `AdaptiveSettings()`.
-        image_settings: What not to estimate from the images.
+        image_settings: Values to use instead of estimates from the images.
         blobs: An optical transfer function: a module from positions (N, 3) to widths (K, N, 2) and gains (K, N).
         callback: Receives progress.
     """

@@ -1,1 +1,1 @@
-"""The reconstructions of the paper: IPR as published, and MART."""
+"""The reconstructions of Lasinger et al., "the paper": their IPR, and MART as its baseline."""

@@ -1,4 +1,4 @@
-"""Iterative particle reconstruction as Lasinger, Vogel, Pock and Schindler published it."""
+"""Iterative particle reconstruction (IPR; Wieneke 2013) in the form of Lasinger, Vogel, Pock and Schindler."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +22,8 @@ from torchpiv.reconstruction.method import ReconstructionMethod
 from torchpiv.reconstruction.search.proposal import camera_order
 from torchpiv.reconstruction.search.triangulation import MARGIN, triangulate
 
-_AT_REST = 2e-7  # a round's steps end once each changes the energy by less than this share of its start
-_LOOK = 4  # steps between looks at that, and at the particles that have died
+_CONVERGED = 2e-7  # a round's steps end once each changes the energy by less than this share of the initial energy
+_CHECK_EVERY = 4  # steps between checks for that, and for particles whose intensity has reached 0
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class IPRSettings(ReconstructionMethod):
         threshold: The lowest peak, theta; raised to 3 standard deviations of the noise if that is more.
         first_tolerance: The largest reprojection error in the first round, epsilon, in pixels.
         last_tolerance: The same in the last round.
-        sparsity: The price of a particle, eta. The paper gives no value.
+        sparsity: The weight of the L0 prior, eta. The paper gives no value.
         test_every: iPALM tests its step lengths on every n-th step; the paper's algorithm has 1.
     """
 
@@ -50,8 +50,12 @@ class IPRSettings(ReconstructionMethod):
 
     def __post_init__(self) -> None:
         require_count(rounds=self.rounds, steps=self.steps, test_every=self.test_every)
-        require_positive(threshold=self.threshold, sparsity=self.sparsity)
-        require_positive(first_tolerance=self.first_tolerance, last_tolerance=self.last_tolerance)
+        require_positive(
+            threshold=self.threshold,
+            sparsity=self.sparsity,
+            first_tolerance=self.first_tolerance,
+            last_tolerance=self.last_tolerance,
+        )
 
     def start(self, rig: Rig, exposure: Exposure, blobs: nn.Module | None, callback: Callback) -> "PublishedLoop":
         """See `ReconstructionMethod`."""
@@ -65,8 +69,10 @@ class PublishedLoop(Loop):
         self, rig: Rig, exposure: Exposure, settings: IPRSettings, blobs: nn.Module | None, callback: Callback
     ) -> None:
         super().__init__(rig, exposure, blobs, callback)
-        self.settings, self.negligible = settings, _AT_REST * float(self.residuals.square().sum())
-        self.lipschitz, self.voxel = [1.0, 1.0], rig.voxel
+        self.settings = settings
+        self.voxel = rig.voxel
+        self.negligible = _CONVERGED * float(self.residuals.square().sum())
+        self.lipschitz = [1.0, 1.0]  # of the gradients in the positions and in the intensities
 
     def finish(self) -> Reconstruction:
         """Run all rounds."""
@@ -77,15 +83,18 @@ class PublishedLoop(Loop):
         return self.result(self.particles)
 
     def _propose(self, tolerance: float) -> Particles:
-        """Every constellation is a candidate; the m that share a reference peak share its intensity."""
+        """Every match is a candidate. Each of m that share a reference peak gets `K / (K - 1 + m)` of its height."""
         peaks = find_peaks(self.residuals, (3 * self.exposure.noise).clamp_min(self.settings.threshold))
         pixels = [view.pixels for view in peaks]
         candidates = triangulate(self.rig, pixels, tolerance, camera_order(self.rig, 0), gate=tolerance)
-        own, cameras = candidates.peaks[:, 0], len(self.rig)
-        return Particles(candidates.positions, peaks[0].heights[own] * cameras / (cameras - 1 + own.bincount()[own]))
+        reference = candidates.peaks[:, 0]
+        intensities = peaks[0].heights[reference] * len(self.rig)
+        return Particles(candidates.positions, intensities / (len(self.rig) - 1 + reference.bincount()[reference]))
 
     def _minimize(self, new: Particles) -> None:
-        rig, self.proposed = self.rig, len(new)
+        """Add the `new` particles, and take iPALM steps (Pock and Sabach 2016) on positions and intensities."""
+        rig = self.rig
+        self.proposed = len(new)
         particles = self.particles.joined(new)
         particles = particles[spatial_order(particles.positions)]
         voxels = rig.voxel * torch.eye(3, dtype=torch.float64, device=particles.positions.device)
@@ -98,22 +107,23 @@ class PublishedLoop(Loop):
             {"params": [intensities], "closure": lambda: local(moves.detach(), intensities), "prox": prior.prox},
         ]
         groups = [group | {"lipschitz": start} for group, start in zip(groups, self.lipschitz, strict=True)]
-        optimizer, energies = IPALM(groups, test_every=self.settings.test_every), list[float]()
+        optimizer = IPALM(groups, test_every=self.settings.test_every)
+        energies: list[float] = []
         for step in range(1, self.settings.steps + 1):
             energy = optimizer.step()
-            if step % _LOOK and step < self.settings.steps:
+            if step % _CHECK_EVERY and step < self.settings.steps:
                 continue
             energies.append(float(energy))
-            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _LOOK * self.negligible:
+            if len(energies) > 1 and abs(energies[-1] - energies[-2]) < _CHECK_EVERY * self.negligible:
                 break
             if intensities.count_nonzero() < 0.9 * len(intensities):  # the prior has discarded them
-                alive = intensities.nonzero()[:, 0]
-                local.keep(alive)
-                moves, intensities = optimizer.keep(alive)
+                nonzero = intensities.nonzero()[:, 0]
+                local.keep(nonzero)
+                moves, intensities = optimizer.keep(nonzero)
 
         positions = local.positions(moves)
         kept = (intensities > 0) & rig.volume.grown(2 * MARGIN * rig.voxel).contains(positions)
-        # Two particles on one spot cost eta more than one, but no gradient step can join them.
+        # Two coincident particles cost eta more than one, but no gradient step can join them.
         self.particles = merge_twins(Particles(positions[kept], intensities.detach()[kept]), rig.voxel)
         self.lipschitz = [group["lipschitz"] for group in optimizer.param_groups]
         self.end_round(

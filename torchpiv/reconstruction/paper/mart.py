@@ -1,6 +1,4 @@
-"""Tomographic reconstruction by MART, the paper's baseline."""
-
-import itertools
+"""The multiplicative algebraic reconstruction technique (MART) of tomographic PIV (Elsinga et al. 2006)."""
 
 import torch
 from torch import Tensor
@@ -14,6 +12,7 @@ from torchpiv.neighbors.blur import blur_
 _DEGREE = 4  # of the polynomial that follows a line of voxels through an image
 _SMOOTHING = (0.2, 0.6, 0.2)  # a Gaussian of standard deviation 0.67 voxels; the paper gives only its extent
 _DARK = 1e-4  # of a typical peak: a voxel this dim is set to 0 and costs no more time
+_SLAB = 16  # planes that are searched for peaks at a time, which limits the memory
 
 
 def line_curves(rig: Rig, camera: int, shape: tuple[int, ...]) -> Tensor:
@@ -26,8 +25,8 @@ def line_curves(rig: Rig, camera: int, shape: tuple[int, ...]) -> Tensor:
 def update_(voxels: Tensor, curves: Tensor, image: Tensor) -> None:
     """One camera's MART step on `voxels` (X, Y, Z), in place.
 
-    A voxel's weight on a pixel's ray is 1 less its distance from it, in pixels. All rays of the camera
-    are summed before any voxel changes. NaN pixels say nothing; voxels outside the image go dark.
+    Each voxel is multiplied by `(pixel / ray sum)^w` for each ray, where w is 1 less its distance from the ray in
+    pixels. All rays are summed before any voxel changes. NaN pixels are ignored; voxels outside the image become 0.
     """
     if fused(voxels):
         from torchpiv.kernels import mart as kernel
@@ -73,19 +72,22 @@ def reconstruct_volume(rig: Rig, exposure: Exposure, iterations: int, gamma: flo
 def volume_peaks(voxels: Tensor, volume: Volume, threshold: float) -> Particles:
     """The 3 x 3 x 3 maxima of `voxels` (X, Y, Z) above `threshold`, placed by a quadratic fit to those 27."""
     _, ny, nz = voxels.shape
-    offsets = torch.tensor(list(itertools.product((-1, 0, 1), repeat=3)), device=voxels.device)
+    offsets = torch.cartesian_prod(*[torch.arange(-1, 2, device=voxels.device)] * 3)
     jumps = (offsets[:, 0] * ny + offsets[:, 1]) * nz + offsets[:, 2]
-    flat, found = voxels.flatten(), []
-    for start in range(1, len(voxels) - 1, 16):
-        at = (voxels[start : min(start + 16, len(voxels) - 1), 1:-1, 1:-1] > threshold).nonzero() + 1
-        entry = ((at[:, 0] + start - 1) * ny + at[:, 1]) * nz + at[:, 2]
+    flat = voxels.flatten()
+    found = []
+    for start in range(0, len(voxels) - 2, _SLAB):
+        at = (voxels[1:-1, 1:-1, 1:-1][start : start + _SLAB] > threshold).nonzero() + 1
+        entry = ((at[:, 0] + start) * ny + at[:, 1]) * nz + at[:, 2]
         for jump in sorted(filter(None, jumps.tolist()), key=abs):  # of equal voxels the first wins
             entry = entry[flat[entry] > flat[entry + jump] if jump < 0 else flat[entry] >= flat[entry + jump]]
         found.append(entry)
-    entry, d = torch.cat(found), offsets.double()
-    terms = torch.cat([d, (d[:, :, None] * d[:, None]).flatten(1) / 2, 1 + 0 * d[:, :1]], 1)
+    entry = torch.cat(found)
+    # The fit of `g . d + d^T H d / 2 + constant` at the offsets d has its maximum at `-H^-1 g`.
+    d = offsets.double()
+    terms = torch.cat([d, (d[:, :, None] * d[:, None]).flatten(1) / 2, torch.ones_like(d[:, :1])], 1)
     fit = flat[entry[:, None] + jumps].double() @ torch.linalg.pinv(terms).T
-    shifts = torch.linalg.solve_ex(-fit[:, 3:12].view(-1, 3, 3), fit[:, :3]).result.nan_to_num().clamp(-1, 1)
+    shifts = torch.linalg.solve_ex(-fit[:, 3:-1].view(-1, 3, 3), fit[:, :3]).result.nan_to_num().clamp(-1, 1)
     index = torch.stack([entry // (ny * nz), entry // nz % ny, entry % nz], 1)
     return Particles(
         volume.min + (index + shifts) * volume.size / (volume.size.new_tensor(voxels.shape) - 1), flat[entry]

@@ -15,7 +15,7 @@ from torchpiv.reconstruction.paper.mart import reconstruct_volume, volume_peaks
 
 @dataclass(frozen=True)
 class MARTSettings(ReconstructionMethod):
-    """The paper's tomographic baseline.
+    """Tomographic reconstruction by MART (Elsinga et al. 2006), the baseline of Lasinger et al., "the paper".
 
     Attributes:
         iterations: Sweeps over all cameras. The paper gives no number.
@@ -43,7 +43,8 @@ class TomographicLoop(Loop):
         self, rig: Rig, exposure: Exposure, settings: MARTSettings, blobs: nn.Module | None, callback: Callback
     ) -> None:
         super().__init__(rig, exposure, blobs, callback)
-        self.settings, self.voxel = settings, rig.voxel
+        self.settings = settings
+        self.voxel = rig.voxel
         self._result: Reconstruction | None = None
 
     def finish(self) -> Reconstruction:
@@ -52,8 +53,8 @@ class TomographicLoop(Loop):
             voxels = reconstruct_volume(
                 self.rig, self.exposure, self.settings.iterations, self.settings.gamma, self.callback
             )
-            some = voxels[:: 1 + len(voxels) // 64]
-            typical = float(some.pow(4).sum() / some.pow(3).sum().clamp_min(1e-30))  # near a true particle's peak
+            sample = voxels[:: 1 + len(voxels) // 64]
+            typical = float(sample.pow(4).sum() / sample.pow(3).sum().clamp_min(1e-30))  # near a true peak
             peaks = volume_peaks(voxels, self.rig.volume, self.settings.threshold * typical)
             # A peak's height is in the volume's units; one factor fits them all to the images.
             model = self.residuals - self.energy.residuals(peaks.positions, peaks.intensities)

@@ -1,1 +1,1 @@
-"""Where the peaks of several views meet."""
+"""Stereo matching and triangulation of the peaks of several views."""

@@ -1,4 +1,4 @@
-"""Displacements of the cameras under which peaks can only meet by chance. Such matches are decoys."""
+"""Image shifts under which every match is a ghost. Such matches, the decoys, measure the ghost fraction."""
 
 from itertools import combinations
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpiv.cameras import Rig
 
 _SHIFT = 7.0  # pixels: enough to break a match, too little to change how many peaks are in reach
-_TRIALS = 32
+_TRIALS = 32  # sets of directions to choose from
 
 
 def decoy_shifts(rig: Rig, width: float = 1.0) -> Tensor:
@@ -19,9 +19,10 @@ def decoy_shifts(rig: Rig, width: float = 1.0) -> Tensor:
     jacobians = rig.jacobians(rig.probes.mean(0, keepdim=True))[:, 0]
 
     def disparity(shifts: Tensor, cameras: list[int]) -> Tensor:
-        moves = jacobians[cameras].flatten(0, 1)
+        """The part (trials, 2 cameras) of the `shifts` (trials, K, 2) that no 3D displacement explains."""
+        jacobian = jacobians[cameras].flatten(0, 1)
         wanted = shifts[:, cameras].flatten(1).T
-        return (wanted - moves @ torch.linalg.pinv(moves) @ wanted).T
+        return (wanted - jacobian @ torch.linalg.pinv(jacobian) @ wanted).T
 
     k, trial = (torch.arange(n, dtype=jacobians.dtype, device=jacobians.device) for n in (len(rig), _TRIALS))
     angles = (2.4 + 0.7 * trial[:, None]) * k * (k + 1) / 2 + 1.1 * trial[:, None]

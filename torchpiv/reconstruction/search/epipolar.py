@@ -1,4 +1,4 @@
-"""The search along epipolar curves for peaks that agree on one point."""
+"""Multi-camera correspondence search along epipolar curves (Maas et al. 1993)."""
 
 import math
 
@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchpiv.core.backend import fused
 
-MISSED, UNSEEN = -1, -2
+MISSED = -1  # in place of a peak's index: the camera sees the point, but has no peak there
+UNSEEN = -2  # the point is outside the camera's image, or masked
 _CHUNK = 2048  # rays at a time
 
 
@@ -42,7 +43,7 @@ def search(
         For C matches: their ray (C,); their peaks (C, K), `MISSED` or `UNSEEN` where there is none; and
         (C, 4) the depth, the two sideways shifts and the sum of squared reprojection errors.
     """
-    pieces = 4 * (curves.shape[2] - 2) + 1  # straight stretches in which a curve is walked
+    pieces = 4 * (curves.shape[2] - 2) + 1  # the straight segments that approximate a curve
     radius = gate + 0.5  # the map is read at whole pixels
     if fused(curves):
         from torchpiv.kernels import epipolar as kernel
@@ -56,11 +57,12 @@ def search(
     peaks = [torch.cat([p, p.new_full((2, 2), math.inf)]) for p in peaks]  # rows for MISSED and UNSEEN
     results = []
     for chunk in torch.arange(len(curves), device=curves.device).split(_CHUNK):
-        ray, second = _walk(curves[chunk, 1], owners[1], pieces)
+        ray, second = _walk(curves[chunk, 1], owners[1], len(peaks[1]), pieces)
         ray = chunk[ray]
         t, distance = _closest(curves[ray, 1], peaks[1][second])
         near = distance <= gate
-        ray, t = ray[near], t[near]
+        ray = ray[near]
+        t = t[near]
         ids = [own[ray], second[near]]
         for k in range(2, len(peaks)):
             at = _evaluate(curves[ray, k], t)[0]
@@ -71,7 +73,8 @@ def search(
             ids.append(torch.where(((at >= 0.5) & (at < limits[k] - 1.5)).all(1), peak, UNSEEN))
         found = torch.stack(ids, 1)
         enough = ((found == MISSED).sum(1) <= spare) & ((found >= 0).sum(1) >= least)
-        ray, found = ray[enough], found[enough]
+        ray = ray[enough]
+        found = found[enough]
         targets = torch.stack([p[i] for p, i in zip(peaks, found.T, strict=True)], 1)
         fit, worst = _intersect(curves[ray], laterals[ray], targets, t[enough])
         good = (worst < tolerance**2) & (fit[:, 0] >= 0) & (fit[:, 0] <= 1)
@@ -81,10 +84,11 @@ def search(
 
 
 def _evaluate(curves: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-    """Value and slope (..., 2) of polynomials (..., D + 1, 2) at `t` (...)."""
+    """Value and slope (..., 2) of polynomials (..., D + 1, 2) at `t` (...), by Horner's rule."""
     value = slope = curves.new_zeros(())
     for coefficient in reversed(curves.unbind(-2)):
-        value, slope = value * t[..., None] + coefficient, slope * t[..., None] + value
+        slope = slope * t[..., None] + value
+        value = value * t[..., None] + coefficient
     return value, slope
 
 
@@ -94,7 +98,9 @@ def _nearest_map(peaks: Tensor, radius: float, rows: int, columns: int) -> Tenso
     at = peaks.floor().long()[:, None] + torch.cartesian_prod(steps, steps)
     distance = (at - peaks[:, None]).square().sum(2)
     near = (distance <= radius**2) & (at >= 0).all(2) & (at[..., 0] < columns) & (at[..., 1] < rows)
-    peak, pixel, distance = near.nonzero()[:, 0], (at[..., 1] * columns + at[..., 0])[near], distance[near]
+    peak = near.nonzero()[:, 0]
+    pixel = (at[..., 1] * columns + at[..., 0])[near]
+    distance = distance[near]
     best = distance.new_full((rows * columns,), math.inf).scatter_reduce(0, pixel, distance, "amin")
     wins = distance == best[pixel]
     owner = peak.new_full((rows * columns,), MISSED)
@@ -102,24 +108,23 @@ def _nearest_map(peaks: Tensor, radius: float, rows: int, columns: int) -> Tenso
 
 
 def _look_up(owner: Tensor, at: Tensor) -> Tensor:
+    """The map `owner` (rows, columns) at the pixels nearest to `at` (..., 2); `MISSED` outside it."""
     column, row = (at + 0.5).floor().long().unbind(-1)
     inside = (column >= 0) & (column < owner.shape[1]) & (row >= 0) & (row < owner.shape[0])
     return torch.where(inside, owner[row * inside, column * inside], MISSED)
 
 
-def _walk(curves: Tensor, owner: Tensor, pieces: int) -> tuple[Tensor, Tensor]:
-    """(curve, peak) for the peaks that own the pixels along `curves` (M, D + 1, 2)."""
+def _walk(curves: Tensor, owner: Tensor, count: int, pieces: int) -> tuple[Tensor, Tensor]:
+    """Indices (curve, peak) for those of `count` peaks that `owner` gives the pixels along `curves` (M, D + 1, 2)."""
     knots = torch.linspace(0, 1, pieces + 1, dtype=curves.dtype, device=curves.device)
     corners = _evaluate(curves[:, None], knots)[0]
-    legs = corners.diff(dim=1)
-    steps = (legs.abs().amax(2, keepdim=True).floor() + 1).clamp_max(sum(owner.shape))
+    segments = corners.diff(dim=1)
+    steps = (segments.abs().amax(2, keepdim=True).floor() + 1).clamp_max(sum(owner.shape))
     along = (torch.arange(int(steps.max()) if len(steps) else 0, device=curves.device) + 0.5) / steps
-    met = _look_up(owner, corners[:, :-1, None] + along[..., None] * legs[:, :, None])
+    met = _look_up(owner, corners[:, :-1, None] + along[..., None] * segments[:, :, None])
     valid = (met >= 0) & (along < 1)
-    both = torch.stack([valid.nonzero()[:, 0], met[valid]], 1)
-    fresh = torch.ones(len(both), dtype=torch.bool, device=curves.device)
-    fresh[1:] = (both[1:] != both[:-1]).any(1)
-    return both[fresh, 0], both[fresh, 1]
+    pairs = (valid.nonzero()[:, 0] * count + met[valid]).unique_consecutive()
+    return pairs // count, pairs % count
 
 
 def _closest(curves: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +146,8 @@ def _intersect(curves: Tensor, laterals: Tensor, targets: Tensor, t: Tensor) -> 
     normal[:, 0, 0] += 1e-9
     error = torch.where(used, targets - at, 0).flatten(1)
     step = torch.linalg.solve(normal, (jacobian * error[..., None]).sum(1))
-    t, shift = t + step[:, 0], step[:, 1:]
+    t = t + step[:, 0]
+    shift = step[:, 1:]
     at = _evaluate(curves, t[:, None])[0] + (laterals * shift[:, None, :, None]).sum(2)
     squares = torch.where(used, targets - at, 0).square().sum(2)
     return torch.cat([t[:, None], shift, squares.sum(1, keepdim=True)], 1), squares.amax(1)

@@ -10,11 +10,11 @@ from torchpiv.imaging.peaks import Peaks
 from torchpiv.neighbors.claims import claim
 from torchpiv.reconstruction.search.triangulation import Candidates
 
-_PEAK_ERROR = 0.1  # pixels: below this, a smaller reprojection error is luck
+_PEAK_ERROR = 0.1  # pixels: the noise of a peak's position, below which reprojection errors do not rank candidates
 
 
 def camera_order(rig: Rig, turn: int) -> list[int]:
-    """A different pair of leading cameras on each `turn`, always one that resolves depth well."""
+    """The cameras' order in triangulation: another first pair on each `turn`, always one with a wide parallax."""
     cycle, first = divmod(turn, len(rig))
     angles = {k: rig.parallax(first, k) for k in range(len(rig)) if k != first}
     wide = [k for k, angle in angles.items() if angle > 0.7 * max(angles.values())]
@@ -25,8 +25,8 @@ def camera_order(rig: Rig, turn: int) -> list[int]:
 def choose(candidates: Candidates, peaks: Sequence[Peaks], uses: int) -> tuple[Tensor, Tensor]:
     """Indices and intensities of the best candidates, such that no peak serves more than `uses` of them.
 
-    The best are those with a small reprojection error, no missing view, and a bright dimmest peak.
-    That peak's height, which no other particle can have made too low, becomes the intensity.
+    The cost is `(reprojection error + 0.1 px) (1 + 3 missing views) / dimmest peak`. The dimmest peak becomes the
+    intensity, since overlapping particle images can only raise a peak.
     """
     indices = candidates.peaks.T.contiguous()
     padded = [torch.nn.functional.pad(view.heights, (2, 0), value=torch.inf) for view in peaks]

@@ -11,8 +11,8 @@ from torchpiv.cameras.rays import Rays
 from torchpiv.core import Volume
 from torchpiv.reconstruction.search.epipolar import search
 
-MARGIN = 1.0  # voxels: a particle just outside the volume still lights the images
-_CURVE_ERROR = 0.03  # pixels
+MARGIN = 1.0  # voxels: a particle just outside the volume still appears in the images
+_CURVE_ERROR = 0.03  # pixels: the largest error of the polynomial that stands for an epipolar curve
 _MAX_DEGREE = 8
 
 
@@ -41,7 +41,7 @@ def triangulate(
     within: Volume | None = None,
     masked: Tensor | None = None,
 ) -> Candidates:
-    """Every constellation of peaks that meets in one point of the volume.
+    """Every set of peaks, one in each view, whose lines of sight meet in the volume (Maas et al. 1993).
 
     Args:
         rig: The K cameras and the volume.
@@ -58,9 +58,8 @@ def triangulate(
     rays = rig.rays(order[0], peaks[order[0]], within or rig.volume.grown(MARGIN * rig.voxel))
     degree = _degree(rig, rays)
     t = torch.linspace(0, 1, degree + 1, dtype=torch.float64, device=rays.start.device)
-    start, span, sideways = rays.start.T[:, None], rays.span.T[:, None], rays.sideways.movedim(2, 0)
-    knots = start + span * t[:, None]
-    points = torch.cat([knots, knots[:, degree // 2, None] + sideways], 1).movedim(0, 2)
+    knots = rays.start.T[:, None] + rays.span.T[:, None] * t[:, None]
+    points = torch.cat([knots, knots[:, degree // 2, None] + rays.sideways.movedim(2, 0)], 1).movedim(0, 2)
     pixels = torch.stack([rig.cameras[k](points).movedim(2, 0) for k in order])  # (K, 2, D + 3, M)
     curves = torch.linalg.vander(t).inverse() @ pixels[:, :, :-2]
     laterals = pixels[:, :, -2:] - pixels[:, :, degree // 2, None]
@@ -85,7 +84,8 @@ def triangulate(
     depth, across, down, squares = fit.T.contiguous()
     if bent:
         sideways = (bends[:, :, ray] * torch.linalg.vander(depth, N=degree + 1).T).sum(1)
-        across, down = across + sideways[0], down + sideways[1]
+        across = across + sideways[0]
+        down = down + sideways[1]
     start, span, right, below = (v.T.gather(1, ray.expand(3, -1)) for v in (rays.start, rays.span, *rays.sideways))
     positions = start.addcmul(span, depth).addcmul_(right, across).addcmul_(below, down)
     used = torch.stack([used[:, order.index(k)] for k in range(len(order))])
@@ -94,10 +94,10 @@ def triangulate(
 
 def _degree(rig: Rig, rays: Rays) -> int:
     """The lowest even degree of a polynomial that follows the rays' images."""
-    some = slice(None, None, max(1, len(rays.start) // 64))
+    sample = slice(None, None, max(1, len(rays.start) // 64))
     for degree in range(2, _MAX_DEGREE, 2):
         t = torch.linspace(0, 1, 2 * degree + 1, dtype=torch.float64, device=rays.start.device)
-        pixels = rig(rays.start[some, None] + t[:, None] * rays.span[some, None])
+        pixels = rig(rays.start[sample, None] + t[:, None] * rays.span[sample, None])
         basis = torch.linalg.vander(t, N=degree + 1)
         error = basis @ basis[::2].inverse() @ pixels[:, :, ::2] - pixels
         if not (error.abs() > _CURVE_ERROR).any():

@@ -1,4 +1,4 @@
-"""What one frame shows of the tracks."""
+"""The particles detected in one frame, with the numbers of their tracks."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from torch import Tensor
 from torchpiv.core import Pairs, Tracks
 from torchpiv.tracking.smoothing.layout import indexed
 
-CREDIBLE, CERTAIN = 1, 2
+CREDIBLE = 1
+CERTAIN = 2
 
 
 class Detections(NamedTuple):
@@ -36,7 +37,7 @@ class Detections(NamedTuple):
         return Pairs.between(self.positions, later.positions, *common(self.numbers, later.numbers))
 
     def mirrored(self, other: Detections) -> Detections:
-        """Where the tracks that an `other` frame shares with this one would be, as long after it as that is before."""
+        """The tracks shared with an `other` frame, extrapolated linearly away from it: `2 x - x_other`."""
         own, theirs = common(self.numbers, other.numbers)
         shared = Detections(*(column[own] for column in self))
         return shared._replace(positions=2 * shared.positions - other.positions[theirs])
@@ -53,6 +54,9 @@ def common(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
 
 def gathered(frames: Mapping[int, Detections]) -> Tracks:
     """The rows of all `frames`, in their order."""
-    rows = (Tracks(numbers, torch.full_like(numbers, frame), positions, intensities=intensities)
-            for frame, (numbers, positions, intensities, _, _) in frames.items())  # fmt: skip
-    return Tracks.joined(list(rows))
+    return Tracks.joined(
+        [
+            Tracks(found.numbers, torch.full_like(found.numbers, frame), found.positions, intensities=found.intensities)
+            for frame, found in frames.items()
+        ]
+    )

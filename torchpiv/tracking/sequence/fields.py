@@ -1,4 +1,4 @@
-"""The velocity field between two frames of a film."""
+"""The velocity field between two frames of a time-resolved sequence."""
 
 from torchpiv.core import Callback, Pairs, Tracks, Volume
 from torchpiv.flow import FlowEstimate
@@ -7,7 +7,7 @@ from torchpiv.tracking.protocols import Pairing
 from torchpiv.tracking.sequence.detections import common
 from torchpiv.walls import Walls
 
-_LOOSE = 4.0  # times the usual deviation of a position: such a pair would bend a fit that takes all as alike
+_UNCERTAIN = 4.0  # times the median position uncertainty: such a pair would bias a fit that weighs all pairs equally
 
 
 def field_between(
@@ -26,7 +26,7 @@ def field_between(
     matcher = method.matcher(grid_spacing, callback)
     matcher.adopt(pairs, counts)
     if first.std is not None and second.std is not None and matcher.prior is not None:
-        doubts = first.std[matcher.pairs.first, 0].maximum(second.std[matcher.pairs.second, 0]).norm(dim=1)
-        matcher.distrust(doubts > _LOOSE * doubts.median())
+        std = first.std[matcher.pairs.first, 0].maximum(second.std[matcher.pairs.second, 0]).norm(dim=1)
+        matcher.distrust(std > _UNCERTAIN * std.median())
     walls = walls and walls.facing(first.positions)
     return without_solids(matcher.fit(volume, dt, walls), walls)

@@ -1,4 +1,4 @@
-"""Which particle of a new frame continues which track."""
+"""Linking tracks to the particles of a new frame."""
 
 import math
 
@@ -11,30 +11,33 @@ from torchpiv.flow.pairing.matching import MIN_PAIRS, pair_up, predict
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.spacing import typical_spacing
 
-_PLAIN = 9.0  # a squared miss, in standard deviations, that needs no second thought
-_RARE = 0.01  # particles that chance would put as near, for the same
-_SURVIVING = 0.7  # the share of the other tracks that is taken to go on
-_PASSES = 3
+_GATE = 9.0  # the squared Mahalanobis distance within which the nearest particle may be linked directly
+_RARE = 0.01  # a negligible share of links: of false ones among the direct links, or of new ones in a pass
+_SURVIVING = 0.7  # the prior probability that a track without a direct link continues
+_PASSES = 3  # of `link_by_neighbours`
 
 
 def link(expected: Tensor, variances: Tensor, found: Tensor) -> Tensor:
-    """For N tracks `expected` (N, 3) with these `variances` (N, 3), their index (N,) in `found` (M, 3), or -1."""
+    """For N tracks `expected` (N, 3) with these `variances` (N, 3), their index (N,) in `found` (M, 3), or -1.
+
+    A track takes its nearest particle directly if that lies within the gate, no other track takes it, and an unrelated
+    particle is unlikely to be as near. The other tracks are matched by `pair_up`.
+    """
     spacing = typical_spacing(found)
-    partners = torch.full((len(expected),), -1, device=found.device)
     if not spacing:
-        return partners
+        return torch.full((len(expected),), -1, device=found.device)
     index = nearest(expected, found, 1, spacing / 2)[0][:, 0]
-    misses = ((found.index_select(0, index.clamp_min(0)) - expected).square() / variances).sum(1)
-    chance = 4 * math.pi / 3 * (misses**3 * variances.prod(1)).sqrt() / spacing**3
-    near = (index >= 0) & (misses < _PLAIN) & (chance < _RARE)
-    plain = near & (index[near].bincount(minlength=len(found))[index] == 1)
-    partners = index.where(plain, partners)
-    rest = (~plain).nonzero()[:, 0]
-    return _extended(partners, rest, expected[rest], variances[rest].diag_embed(), found, spacing)
+    squares = ((found.index_select(0, index.clamp_min(0)) - expected).square() / variances).sum(1)
+    # The expected number of unrelated particles in the error ellipsoid that reaches the nearest one.
+    unrelated = 4 * math.pi / 3 * (squares**3 * variances.prod(1)).sqrt() / spacing**3
+    near = (index >= 0) & (squares < _GATE) & (unrelated < _RARE)
+    direct = near & (index[near].bincount(minlength=len(found))[index] == 1)
+    rest = (~direct).nonzero()[:, 0]
+    return _extended(index.where(direct, -1), rest, expected[rest], variances[rest].diag_embed(), found, spacing)
 
 
 def link_by_neighbours(partners: Tensor, origins: Tensor, seen: Tensor, found: Tensor, prior: Prior) -> Tensor:
-    """More `partners` (N,), for tracks last `seen` (N,) at `origins` (N, 3) that move as those around them just did."""
+    """More `partners` (N,), for tracks last `seen` (N,) at `origins` (N, 3), predicted from their linked neighbours."""
     spacing = typical_spacing(found)
     for _ in range(_PASSES):
         linked, rest = ((seen & own).nonzero()[:, 0] for own in (partners >= 0, partners < 0))

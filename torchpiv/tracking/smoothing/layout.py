@@ -11,7 +11,7 @@ from torchpiv.core import Tracks
 from torchpiv.errors import InputError
 
 _SPARSE = 8  # track numbers for each row, beyond which they are no longer used as indices
-_MOST_FILLED = 20  # rows for each given one
+_MOST_FILLED = 20  # the most rows after filling gaps, for each given row
 
 
 class Layout(NamedTuple):
@@ -47,17 +47,20 @@ class Layout(NamedTuple):
         bounds = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
         if bounds[-1] > _MOST_FILLED * len(tracks):
             raise InputError("the tracks are mostly gaps; their frames must count the instants one by one")
-        track, offsets = torch.repeat_interleave(lengths), bounds[:-1] - first
-        rows, every = offsets.index_select(0, own) + tracks.frames, torch.arange(len(track), device=track.device)
-        source = torch.full_like(every, -1).scatter_(0, rows, every[: len(rows)]) if len(rows) <= len(every) else None
-        if source is None or (source >= 0).count_nonzero() < len(rows):
+        track = torch.repeat_interleave(lengths)
+        offsets = bounds[:-1] - first
+        rows = offsets.index_select(0, own) + tracks.frames
+        source = torch.full_like(track, -1).scatter_(0, rows, torch.arange(len(rows), device=rows.device))
+        if (source >= 0).count_nonzero() < len(rows):
             twice = int((rows.bincount() > 1).nonzero()[0])
-            number, frame = int(numbers[track[twice]]), twice - int(offsets[track[twice]])
+            number = int(numbers[track[twice]])
+            frame = twice - int(offsets[track[twice]])
             raise InputError(f"track {number} has two rows in frame {frame}; give each particle a number of its own")
         given = source >= 0
         source = torch.where(given, source, source[bounds[:-1]].index_select(0, track))
         intensities = given.double() * (1 if tracks.intensities is None else tracks.intensities.index_select(0, source))
-        frames, positions = every - offsets.index_select(0, track), tracks.positions.double().index_select(0, source)
+        frames = torch.arange(len(track), device=track.device) - offsets.index_select(0, track)
+        positions = tracks.positions.double().index_select(0, source)
         return cls(numbers, bounds, track, frames, positions, intensities.detach(), rows)
 
     @property
@@ -71,10 +74,15 @@ class Layout(NamedTuple):
 
     def chosen(self, keep: Tensor) -> Layout:
         """The tracks that are marked in `keep` (N,). Its `rows` are those of this layout that it holds."""
-        rows, lengths = keep.index_select(0, self.track).nonzero()[:, 0], self.bounds.diff()[keep]
-        bounds, track = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), torch.repeat_interleave(lengths)
-        columns = (column.index_select(0, rows) for column in (self.frames, self.positions, self.intensities))
-        return Layout(self.numbers[keep], bounds, track, *columns, rows)  # type: ignore[call-arg]
+        rows = keep.index_select(0, self.track).nonzero()[:, 0]
+        lengths = self.bounds.diff()[keep]
+        bounds = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        frames, positions, intensities = (
+            column.index_select(0, rows) for column in (self.frames, self.positions, self.intensities)
+        )
+        return Layout(
+            self.numbers[keep], bounds, torch.repeat_interleave(lengths), frames, positions, intensities, rows
+        )
 
 
 def indexed(numbers: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,12 +7,12 @@ from torchpiv.core import Tracks
 from torchpiv.errors import InputError, require_positive
 from torchpiv.tracking.smoothing.borrowing import borrowed
 from torchpiv.tracking.smoothing.layout import Layout
-from torchpiv.tracking.smoothing.motion import UNSURE, Motion
+from torchpiv.tracking.smoothing.motion import VARIANCE_INFLATION, Motion
 from torchpiv.tracking.smoothing.splines import Fit, Problem, fit_splines
 
-ROUNDS = 12  # of learning, from a rough guess
-_VAGUE = 1e-7  # of a position's weight: a pull towards rest that only keeps the shortest tracks finite
-_PASSES = 2  # of adapting to each track
+ROUNDS = 12  # of `Motion.learned`, when it starts from `Motion.guessed`
+_VAGUE = 1e-7  # of a position's weight: a prior of zero velocity and acceleration that keeps the shortest tracks finite
+_PASSES = 2  # of reweighting each track and each position
 
 
 def smooth_tracks(
@@ -20,9 +20,9 @@ def smooth_tracks(
 ) -> Tracks:
     """The most probable paths through the measured positions, in order of track and frame, with gaps filled.
 
-    By default the noise and each track's strength of smoothing are estimated, and tracks borrow from their
-    neighbours; gradients in the positions then treat all that as fixed. Given both `noise` and `jerk`, each track is
-    smoothed alone, and the gradients in those and in the positions are exact.
+    By default the noise and each track's strength of smoothing are estimated, and the ends of a track take priors
+    from its neighbours; gradients in the positions then treat all that as fixed. Given both `noise` and `jerk`, each
+    track is smoothed alone, and the gradients in those and in the positions are exact.
 
     Args:
         tracks: Their positions are used; and if the noise is estimated, any intensities, to weigh them.
@@ -42,7 +42,8 @@ def smooth_tracks(
         noise, jerk = (torch.as_tensor(x, dtype=torch.float64, device=layout.frames.device) for x in (noise, jerk))
         if noise.numel() not in (1, 3) or jerk.numel() != 1 or not ((noise > 0).all() and jerk > 0):
             raise InputError("noise must be one or three numbers above 0, and jerk one")
-        noise, jerks = noise.square().expand(3), ((jerk * dt**3) ** 2).expand(len(layout.numbers))
+        noise = noise.square().expand(3)
+        jerks = ((jerk * dt**3) ** 2).expand(len(layout.numbers))
         trust = (_VAGUE / noise).expand(len(jerks), 2, 2, 3)
         seen = (layout.intensities > 0).double()
         fit = fit_splines(Problem(layout.bounds, layout.positions, seen, noise, jerks, 0 * trust, trust))
@@ -50,13 +51,13 @@ def smooth_tracks(
 
 
 def smoothed(layout: Layout, motion: Motion, frames: range | None = None) -> Fit:
-    """The fit under `motion`, with each track's own strength. Only the ends within `frames` borrow."""
+    """The fit under `motion`, with each track's own smoothing. Only ends within `frames` use their neighbours."""
     if not len(layout.numbers):
         return fit_splines(motion.problem(layout))
     with torch.no_grad():
         problem = borrowed(layout, *motion.adapted(layout, _PASSES), frames)
     fit = fit_splines(problem)
-    return fit._replace(variances=fit.variances * UNSURE)
+    return fit._replace(variances=fit.variances * VARIANCE_INFLATION)
 
 
 def as_tracks(layout: Layout, fit: Fit, dt: float, bright: bool = True, rows: Tensor | None = None) -> Tracks:
@@ -64,7 +65,8 @@ def as_tracks(layout: Layout, fit: Fit, dt: float, bright: bool = True, rows: Te
     columns = fit.means, fit.variances, layout.track, layout.frames, layout.intensities
     means, variances, track, frames, intensities = (c if rows is None else c.index_select(0, rows) for c in columns)
     units = means.new_tensor([[1], [1 / dt], [1 / dt**2]])
-    (positions, velocities, accelerations), std = (means * units).unbind(1), variances.clamp_min(1e-300).sqrt() * units
+    positions, velocities, accelerations = (means * units).unbind(1)
+    std = variances.clamp_min(1e-300).sqrt() * units
     return Tracks(
         layout.numbers[track], frames, positions, velocities, accelerations, std, intensities if bright else None
     )

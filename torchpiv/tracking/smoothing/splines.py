@@ -1,7 +1,8 @@
 """The most probable cubic spline through each track. Times are in frames.
 
-A track of L rows has L + 2 B-spline coefficients c along each axis. They minimise the weighted squared misses of its
-positions, of its jerks, and of what is expected of the velocity and the acceleration at both of its ends.
+A track of L rows has L + 2 B-spline coefficients c along each axis. They minimise the weighted squares of the position
+residuals, of the jerks, and of the deviations from the priors of velocity and acceleration at both ends. This is the
+penalised B-spline of TrackFit (Gesemann et al. 2016), with jerks that correlate in time.
 """
 
 import math
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchpiv.core.backend import fused
 
 MEMORY = 0.7
-"""The correlation of the jerk between two frames: a particle's acceleration changes smoothly."""
+"""The correlation of the jerk between consecutive frames, in a first-order autoregressive model."""
 
 _TAPS = ((1 / 6, 4 / 6, 1 / 6), (-0.5, 0.0, 0.5), (1.0, -2.0, 1.0))  # position, velocity and acceleration from c
 _ENTRIES = 1 << 22  # of the dense systems that are solved at once
@@ -29,7 +30,7 @@ class Problem(NamedTuple):
         noise: (3,) along x, y and z.
         jerks: (N,) the variance of each component of a track's jerk.
         hints: (N, 2, 2, 3) for the first and the last row, the expected velocity and acceleration.
-        trust: Like `hints`: the reciprocals of their variances, above 0.
+        trust: Like `hints`: their precisions, the reciprocals of their variances, above 0.
     """
 
     bounds: Tensor
@@ -47,13 +48,13 @@ class Fit(NamedTuple):
     Attributes:
         means: (R, 3, 3) position, velocity and acceleration, each along x, y and z.
         variances: Of those.
-        strain: (N,) the sum of a track's squared jerks, in units of their prior's variance.
-        freedom: (N,) what that is expected to be: the number of jerks that the positions determine.
+        jerk_squares: (N,) the sum of a track's squared jerks, in units of their prior's variance.
+        freedom: (N,) its effective degrees of freedom: the number of jerks that the positions determine.
     """
 
     means: Tensor
     variances: Tensor
-    strain: Tensor
+    jerk_squares: Tensor
     freedom: Tensor
 
 
@@ -64,28 +65,31 @@ def fit_splines(problem: Problem) -> Fit:
         from torchpiv.kernels import tracks as kernel
 
         return Fit(*kernel.fit_splines(problem, MEMORY))
-    lengths, groups, parts = problem.bounds.diff(), [], []
+    lengths = problem.bounds.diff()
+    parts = []
     for length in lengths.unique().tolist() or [1]:
         for tracks in (lengths == length).nonzero()[:, 0].split(max(1, _ENTRIES // (3 * (length + 2) ** 2))):
             rows = problem.bounds[tracks, None] + torch.arange(length, device=tracks.device)
-            groups.append((rows.flatten(), tracks))
-            parts.append(_solve(problem, tracks, rows))
-    by_row, by_track = (torch.cat(own).argsort() for own in zip(*groups, strict=True))
-    means, variances, strain, freedom = (torch.cat(own) for own in zip(*parts, strict=True))
-    return Fit(means[by_row], variances[by_row], strain[by_track], freedom[by_track])
+            parts.append((rows.flatten(), tracks, *_solve(problem, tracks, rows)))
+    rows, tracks, means, variances, jerk_squares, freedom = (torch.cat(column) for column in zip(*parts, strict=True))
+    by_row = rows.argsort()
+    by_track = tracks.argsort()
+    return Fit(means[by_row], variances[by_row], jerk_squares[by_track], freedom[by_track])
 
 
 def _solve(problem: Problem, tracks: Tensor, rows: Tensor) -> Fit:
     """For M `tracks` of one length, with these `rows` (M, L)."""
-    length, positions = rows.shape[1], problem.positions[rows]
+    length = rows.shape[1]
+    positions = problem.positions[rows]
     eye = torch.eye(length + 2, dtype=positions.dtype, device=positions.device)
-    read = eye.new_tensor(_TAPS) @ torch.stack([eye[:-2], eye[1:-1], eye[2:]], 1)  # (L, 3, L + 2)
-    jerks = read[:, 2].diff(dim=0)
+    basis = eye.new_tensor(_TAPS) @ torch.stack([eye[:-2], eye[1:-1], eye[2:]], 1)  # (L, 3, L + 2)
+    jerks = basis[:, 2].diff(dim=0)
     jerks = torch.cat([jerks[:1], (jerks[1:] - MEMORY * jerks[:-1]) / math.sqrt(1 - MEMORY**2)])
-    design = torch.cat([read[:, 0], jerks, read[[0, -1], 1:].flatten(0, 1)])
-    start, stiffness = positions[:, :1].detach(), (1 / problem.jerks[tracks, None, None]).expand(-1, length - 1, 3)
-    targets = torch.cat([positions - start, 0 * stiffness, problem.hints[tracks].flatten(1, 2)], 1).mT
-    weights = problem.weights[rows, None] / problem.noise, stiffness, problem.trust[tracks].flatten(1, 2)
+    design = torch.cat([basis[:, 0], jerks, basis[[0, -1], 1:].flatten(0, 1)])
+    start = positions[:, :1].detach()
+    jerk_precision = (1 / problem.jerks[tracks, None, None]).expand(-1, length - 1, 3)
+    targets = torch.cat([positions - start, 0 * jerk_precision, problem.hints[tracks].flatten(1, 2)], 1).mT
+    weights = problem.weights[rows, None] / problem.noise, jerk_precision, problem.trust[tracks].flatten(1, 2)
     weighted = design.T * torch.cat(weights, 1).mT[:, :, None]
     covariance = torch.linalg.inv(weighted @ design)  # (M, axes, L + 2, L + 2)
     coefficients = (covariance @ (weighted @ targets[..., None]))[..., 0]
@@ -93,8 +97,9 @@ def _solve(problem: Problem, tracks: Tensor, rows: Tensor) -> Fit:
     def posterior(rows: Tensor) -> tuple[Tensor, Tensor]:
         return (coefficients @ rows.T).mT, ((rows @ covariance) * rows).sum(3).mT
 
-    means, variances = (t.unflatten(1, (length, 3)) for t in posterior(read.flatten(0, 1)))
-    jerk, doubt = posterior(jerks)
+    means, variances = (t.unflatten(1, (length, 3)) for t in posterior(basis.flatten(0, 1)))
+    jerk, jerk_variance = posterior(jerks)
     means = torch.cat([means[:, :, :1] + start[:, None], means[:, :, 1:]], 2)
-    strain, freedom = (jerk**2 * stiffness).sum((1, 2)), (1 - doubt * stiffness).sum((1, 2))
-    return Fit(means.flatten(0, 1), variances.flatten(0, 1), strain, freedom)
+    jerk_squares = (jerk**2 * jerk_precision).sum((1, 2))
+    freedom = (1 - jerk_variance * jerk_precision).sum((1, 2))
+    return Fit(means.flatten(0, 1), variances.flatten(0, 1), jerk_squares, freedom)
