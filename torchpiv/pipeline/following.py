@@ -62,7 +62,7 @@ class TrackedFrame(NamedTuple):
     warnings: list[str]
 
 
-class SegmentTracker:
+class SegmentTracker(Tracker):
     """A `Tracker` on one `segment` of a recording, from some frames before the position `first`.
 
     Its tracks take the range of numbers `origin`. `observe(position, loop, found)` is called for each frame that is
@@ -87,31 +87,29 @@ class SegmentTracker:
         self.notes: dict[int, dict[str, Any]] = {}
         start = max(self._frame(segment[0]), self._frame(first) - MARGIN)
         stop = self._frame(segment[-1]) + 1
-        self.tracker = Tracker(recording.settings.flow, self._solve, start, stop, origin * NUMBERS)
+        super().__init__(recording.settings.flow, start, stop, origin * NUMBERS)
 
     def block(self, positions: tuple[int, ...]) -> Iterator[TrackedFrame]:
         """The usable frames among the next block's `positions`. Afterwards, what no later block needs is forgotten."""
-        tracker = self.tracker
         block = range(self._frame(positions[0]), self._frame(positions[-1]) + 1)
-        tracker.follow(block.stop + MARGIN)
+        self.follow(block.stop + MARGIN)
         reach = range(block.start - MARGIN, block.stop + MARGIN)
-        window = {frame: tracker.detections[frame] for frame in reach if frame in tracker.detections}
+        window = {frame: self.detections[frame] for frame in reach if frame in self.detections}
         dt = self.recording.experiment.interval(0, self.segment.step)
-        motion = tracker.active.motion if tracker.active else None
+        motion = self.active.motion if self.active else None
         for frame, tracks, particles in (
             finished(window, block, motion, self.recording.rig.volume, dt) if window else ()
         ):
-            warnings = [*self.notes[self._position(frame)]["warnings"], *filter(None, [tracker.complaint(frame)])]
+            warnings = [*self.notes[self._position(frame)]["warnings"], *filter(None, [self.complaint(frame)])]
             yield TrackedFrame(self._position(frame), tracks, particles, warnings)
         self.recording.callback(Event("smoothing", 1, 1))
-        tracker.detections = {frame: own for frame, own in tracker.detections.items() if frame >= block.stop - MARGIN}
+        self.detections = {frame: own for frame, own in self.detections.items() if frame >= block.stop - MARGIN}
 
     def checkpoint(self) -> dict[str, Tensor]:
         """All that `resume` needs after a block."""
-        tracker = self.tracker
-        first = self._position(min(tracker.detections, default=tracker.next))
+        first = self._position(min(self.detections, default=self.next))
         notes = {position: note for position, note in self.notes.items() if position >= first}
-        return packed((notes, tracker.next, tracker.stepper.count, tracker.detections, tracker.active))
+        return packed((notes, self.next, self.stepper.count, self.detections, self.active))
 
     def resume(self, checkpoint: Mapping[str, Tensor]) -> None:
         """Go on from a `checkpoint`, if its images are unchanged."""
@@ -120,7 +118,7 @@ class SegmentTracker:
         same = (at < len(experiment) and provenance.stamp(experiment, at) == own["stamp"] for at, own in notes.items())
         if notes and all(same):
             self.notes = notes
-            self.tracker.next, self.tracker.stepper.count, self.tracker.detections, self.tracker.active = state
+            self.next, self.stepper.count, self.detections, self.active = state
 
     def start(self, position: int) -> Revisable:
         """The loop of a frame, with the appearance of the particles that the frame before showed."""
@@ -135,7 +133,8 @@ class SegmentTracker:
     def _position(self, frame: int) -> int:
         return frame * self.segment.step + self.segment.start % self.segment.step
 
-    def _solve(self, frame: int, work: Callable[[Revisable], Reconstruction]) -> bool:
+    def solve(self, frame: int, work: Callable[[Revisable], Reconstruction]) -> bool:
+        """See `Tracker`. What is found out about the frame goes into its `notes`."""
         position = self._position(frame)
         warnings: list[str] = []
         note = self.notes[position] = {"stamp": provenance.stamp(self.recording.experiment, position)}

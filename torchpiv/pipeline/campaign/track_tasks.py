@@ -46,7 +46,7 @@ class TrackTask(FrameTask):
         tracker = SegmentTracker(recording, self.segment, self.frames[0], self.origin, observe)
         if (checkpoint := read_handover(self.handover)) is not None:
             tracker.resume(checkpoint)
-        origin = tracker.tracker.stepper.count // NUMBERS
+        origin = tracker.stepper.count // NUMBERS
         shown = []
         for at, tracks, particles, warnings in tracker.block(self.frames):
             note = tracker.notes[at]

@@ -269,9 +269,7 @@ class AdaptiveLoop(FrameFit):
         state.history += (Round(self.misfit, len(self.particles), self.proposed, max(level, self.level), grown),)
         state.converged = self.stopping.converged(state.history)
         if self.stopping.explained_little(state.history) and self.stopping.found_little(state.history):
-            # Irregular images always leave some ghosts, which a high level does not remove.
-            ghosts = self.ghost_fraction * (1 - state.irregularity)
-            intensities = self.particles.intensities
-            if lower := self.thresholds.lowered(min(level, self.level), intensities, self._cut, self.misfit, ghosts):
+            figures = self.particles.intensities, self._cut, self.misfit, self.ghost_fraction
+            if lower := self.thresholds.lowered(min(level, self.level), *figures):
                 state.ceiling = lower
                 state.history = state.history[-1:]

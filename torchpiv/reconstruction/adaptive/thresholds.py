@@ -43,11 +43,12 @@ class Thresholds(Part):
     def lowered(self, level: float, intensities: Tensor, cut: float, misfit: float, ghosts: float) -> float | None:
         """The level to go on at after a round that found little; None if no lower one is worth trying.
 
-        If the `intensities` (N,) tail off towards the `cut`, the tracers have been found. The level then stays above
-        the root mean square residual, which is dust and misfit.
+        If the `intensities` (N,) tail off towards the `cut`, the tracers have been found. The residual is then dust and
+        misfit, and the level stays the further above it, the fewer particles lie in the octave near the cut.
         """
         half_octaves = (2 * (intensities / cut).log2()).clamp_min(0).long().bincount(minlength=3)
-        counts = half_octaves[1:-1] + half_octaves[2:]
-        dust = math.sqrt(misfit) * bool(2 * counts[0] < counts.max())
+        octaves = half_octaves[1:-1] + half_octaves[2:]
+        decline = float(octaves.max() / (octaves[0] + 1))
+        dust = math.sqrt(misfit) * max(1, math.log(decline) / 2) if decline > 2 else 0
         lower = max(self.descent * level, self.lowest, dust, self.per_ghost * ghosts)
         return lower if lower < 0.9 * level else None

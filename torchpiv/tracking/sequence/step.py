@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpiv.core import Pairs
+from torchpiv.core import Pairs, Particles
 from torchpiv.core.events import ignore
 from torchpiv.flow.pairing.matching import MIN_PAIRS
 from torchpiv.neighbors import nearest
@@ -23,6 +23,7 @@ _OVERLAP_ERROR = 0.1  # voxels in any prediction, as overlapping images misplace
 _EXPLAINED = 0.01  # an unexplained share, and a ghost fraction, that leave no doubt of a frame's particles
 _CHANGED = 1.3  # the factor on the number of links that calls for a new prior
 _RENEWED = 16  # frames after which one is due anyway
+_SAME = 2.0  # voxels within which a track and a particle are one: as far as one round of shaking moves it
 _WORSE = 0.8  # a frame that explains less than this share of what its neighbour did is also solved alone
 
 
@@ -121,8 +122,18 @@ def _worth_another_round(loop: Revisable) -> bool:
     return loop.rounds < 1 + round(loop.state.irregularity) or loop.stopping.gained(before, len(loop.particles))
 
 
-def _solve(loop: Revisable, active: ActiveTracks | None, prediction: Prediction | None, earlier: Snapshot | None) -> None:
-    """Reconstruct a frame from a `prediction`. If there is none, or it serves badly, also alone; the better is kept."""
+def _lacking(own: Particles, others: Particles, reach: float) -> Tensor:
+    """The indices of those of `own` that have none of the `others` within `reach`."""
+    return (nearest(own.positions, others.positions, 1)[1][:, 0] > reach).nonzero()[:, 0]
+
+
+def _solve(
+    loop: Revisable, active: ActiveTracks | None, prediction: Prediction | None, earlier: Snapshot | None
+) -> None:
+    """Reconstruct a frame from a `prediction`. If there is none, or it serves badly, also alone; the better is kept.
+
+    If an `earlier` solution of the frame fits better than the prediction, it is offered the tracks that it lacks.
+    """
     empty = loop.snapshot()
     predicted = None
     if active is not None and prediction is not None:
@@ -131,10 +142,8 @@ def _solve(loop: Revisable, active: ActiveTracks | None, prediction: Prediction 
             if earlier is not None and earlier.misfit < loop.misfit:
                 tracks = loop.particles
                 loop.restore(earlier)
-                own = loop.particles.positions
-                reach = 2 * loop.rig.voxel
-                missing = nearest(tracks.positions, own, 1)[1][:, 0] > reach
-                loop.offer(tracks[missing], (nearest(own, tracks.positions, 1)[1][:, 0] > reach).nonzero()[:, 0])
+                reach = _SAME * loop.rig.voxel
+                loop.offer(tracks[_lacking(tracks, loop.particles, reach)], _lacking(loop.particles, tracks, reach))
             while _worth_another_round(loop):
                 pass
             if 1 - loop.misfit >= _WORSE * (1 - active.snapshot.misfit):

@@ -1,5 +1,6 @@
 """The order in which a sequence's frames are solved."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from torchpiv.reconstruction import Reconstruction
@@ -13,11 +14,8 @@ from torchpiv.tracking.window import ROUNDS_ALONE
 _INITIALISATION = 12  # the most frames over which tracks are built up before turning back
 _PASSES = 4  # there and back
 
-Solver = Callable[[int, Callable[[Revisable], Reconstruction]], bool]
-"""`solver(frame, work)` starts a frame's loop and gives it to `work`. It returns False if the frame is unusable."""
 
-
-class Tracker:
+class Tracker(ABC):
     """Follows the frames from `start` up to `stop`, which are evenly spaced in time. Tracks count from `number`.
 
     Tracks begin with an initialisation. It goes forwards while further frames add links, and then back to complete
@@ -29,14 +27,17 @@ class Tracker:
         next: The first frame that has not been tried.
     """
 
-    def __init__(self, pairing: Pairing, solver: Solver, start: int, stop: int, number: int = 0) -> None:
+    def __init__(self, pairing: Pairing, start: int, stop: int, number: int = 0) -> None:
         self.stepper = Stepper(pairing, number)
-        self.solver = solver
         self.next = start
         self.stop = stop
         self.detections: dict[int, Detections] = {}
         self.active: ActiveTracks | None = None
         self._solved: dict[int, Snapshot] = {}  # the frames that the initialisation may come back to
+
+    @abstractmethod
+    def solve(self, frame: int, work: Callable[[Revisable], Reconstruction]) -> bool:
+        """Start a `frame`'s loop and give it to `work`; False if the frame is unusable."""
 
     def follow(self, until: int) -> None:
         """Solve at least the frames before `until`."""
@@ -111,7 +112,7 @@ class Tracker:
             self._solved[frame] = active.snapshot
             return found
 
-        return active if self.solver(frame, work) else None
+        return active if self.solve(frame, work) else None
 
 
 def _grown(before: int, after: int) -> bool:
