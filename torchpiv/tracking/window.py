@@ -19,14 +19,18 @@ _PATIENCE = 2  # exchanges without that
 def solve_window(first: Revisable, second: Revisable, matcher: Matcher) -> tuple[Reconstruction, Reconstruction]:
     """Reconstruct both frames with each other's help, and leave their pairs in `matcher`.
 
-    The results leave out the particles that the pairing exposes as ghosts.
+    A pair stands if the images vouch for either of its particles. The results leave out those that the pairing exposes
+    as ghosts.
     """
     _exchange((first, second), matcher)
     pairs = matcher.match(first.particles.positions, second.particles.positions)
     results = []
     renumbered = []
+    verdicts = first.credible(), second.credible()
+    vouched = verdicts[0][0][pairs.first] | verdicts[1][0][pairs.second]
     for side, (loop, paired) in enumerate(((first, pairs.first), (second, pairs.second))):
-        keep, fraction = loop.credible()
+        keep, fraction = verdicts[side]
+        keep[paired] = vouched
         count = int(keep.sum())
         matcher.counts = (*matcher.counts[1:], count)
         if matcher.prior is not None and 2 * keep[paired].sum() > count:

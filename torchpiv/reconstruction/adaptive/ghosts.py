@@ -27,7 +27,7 @@ class GhostScore(Part):
     """
 
     least_share: float = 0.25
-    harmless: float = 0.01
+    harmless: float = 0.003
     worst_in_rounds: float = 0.6
     worst_in_result: float = 0.2
     patch: float = 0.55

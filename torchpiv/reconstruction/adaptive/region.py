@@ -19,10 +19,10 @@ def search_region(volume: Volume, margins: Tensor) -> Volume:
 
 
 def grown_margins(rig: Rig, margins: Tensor, positions: Tensor) -> Tensor:
-    """The `margins` (2, 3), tripled where `positions` (N, 3) seed their outer half half as densely as the volume."""
+    """The `margins` (2, 3), tripled where `positions` (N, 3) may seed their outer half as they do the volume."""
     volume = rig.volume
     beyond = torch.stack([volume.min - positions, positions - volume.max]).mT
     counts = (beyond > margins[..., None] / 2).sum(2)
     expected = volume.contains(positions).sum() * margins / 2 / volume.size
-    lit = (counts > 0.4 * expected) & (counts >= 3)
+    lit = counts > (0.4 * expected - expected.sqrt()).clamp_min(0)  # a thin shell may hold few by chance
     return torch.where(lit, (3 * margins).clamp_max(_WIDEST * rig.voxel), margins)
