@@ -52,7 +52,7 @@ class FrameFit(Loop):
         self.lens = self.energy.blobs if otf is None and isinstance(self.energy.blobs, LensOTF) else None
         self.energy.decoy_shifts = decoy_shifts(rig, self.width)
         self.to_pixels = torch.linalg.cholesky(rig.metric / len(rig))
-        self.initial_squares = self.squares
+        self.initial_squares = self.clipped_squares
         self.hold(self.decoys)
 
     @property
@@ -84,7 +84,8 @@ class FrameFit(Loop):
         """See `Loop`."""
         super().measure()
         clipped = self.residuals.clamp(-1, 1)
-        self.misfit = self._sums(clipped)[2] / self._signal
+        self.clipped_squares, _, left = self._sums(clipped)
+        self.misfit = left / self._signal
         self.width = float(self.energy.mean_widths(self.particles.positions).mean())
         spread = 0.0 if self.decoys.shapes is None else self.state.spread.shape
         self.whitening = Whitening(

@@ -22,12 +22,14 @@ class Merging(Part):
 
     Attributes:
         reach: The OTF widths within which two particles are one. Irregular particle images add up to one more.
+        early_reach: Is added in proportion to the residual. It keeps a streak whole until shapes are fitted.
         longest_streak: The OTF widths between two parts of a streak; further apart, there is a gap between them.
         excess: Close pairs are parts of streaks as far out as there are this many times more than random seeding has.
         common: The share of the particles that must be such parts.
     """
 
     reach: float = 0.85
+    early_reach: float = 0.5
     longest_streak: float = 4.5
     excess: float = 4.0
     common: float = 0.03
@@ -35,8 +37,8 @@ class Merging(Part):
     def forward(self, fit: FrameFit, cloud: Cloud) -> Cloud:
         """The merged `cloud`. Settles `state.streak`, which no longer shows once streaks are merged."""
         state = fit.state
-        in_image = (2 / 3) ** 0.5  # of a distance in space
-        reach = fit.width * (self.reach + state.irregularity) * in_image
+        widths = self.reach + self.early_reach * fit.thresholds(fit.misfit) + state.irregularity
+        reach = fit.width * widths * (2 / 3) ** 0.5  # so much of a distance in space shows in an image
         if cloud.shapes is not None:  # only a particle's own shape can hold a streak
             found = self._streak_length(fit, cloud[~cloud.decoy])
             state.streak = max(state.streak, found * (found > reach))
