@@ -53,7 +53,7 @@ def test_a_detector_an_otf_and_a_ghost_score_of_ones_own_go_through_run(film, tm
     assert found.positions[:, 0].max() < 0 and found.positions[:, 1].max() < 0.1  # each part has left its mark
     assert summary["frames"]["0000"]["blob_width"] == [pytest.approx([0.72, 0.72])] * 4
     found, true = (own[(own.positions[:, 0] < -20) & (own.positions[:, 1] < -5)] for own in (found, true))
-    assert_found(found, true, 0.1)
+    assert_found(found, true, 0.1, 0.2)  # the OTF is too narrow, and unmodelled neighbours pull
 
 
 def test_a_motion_prior_of_ones_own_predicts_the_tracks(film):

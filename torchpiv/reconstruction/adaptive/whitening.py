@@ -10,6 +10,7 @@ from torchpiv.imaging.tiles import look_up, tile_means
 
 _MOST_CORRELATED = 0.95  # the filter grows without bound as the correlation nears 1
 _SHARPEST = 6.0  # times the OTF's variance; more would only amplify the misfit of its core
+_SHARPEST_SHAPED = 1.2  # the same once shapes are fitted, where a glint's core would otherwise outweigh its particle
 _SMOOTH = 0.06  # a spread of shapes beyond which particle images count as irregular
 _TILE = 16  # OTF widths: enough to hold several particles' misfit
 
@@ -17,7 +18,8 @@ _TILE = 16  # OTF widths: enough to hold several particles' misfit
 class Whitening:
     """For the `residuals` (K, rows, columns) of an `exposure`, modelled as a first-order autoregression.
 
-    Neighbouring pixels have this `correlation`. `width` is the OTF's in pixels, and `spread` that of the shapes.
+    Neighbouring pixels have this `correlation`. `width` is the OTF's in pixels, and `spread` that of the shapes,
+    or 0 while none are fitted.
 
     Attributes:
         sharpen: See `imaging.misfit`. It is rho / (1 - rho)^2 for a correlation rho between neighbouring pixels, so it
@@ -28,7 +30,8 @@ class Whitening:
         rho = min(max(correlation, 0.0), _MOST_CORRELATED)
         # The filter separates overlapping particle images, but trusts their fine detail, which irregular ones lack.
         trust = exposure.overlap * (_SMOOTH / max(spread, _SMOOTH)) ** 2
-        self.sharpen = min(rho / (1 - rho) ** 2, _SHARPEST * width**2) * trust
+        sharpest = _SHARPEST_SHAPED if spread else _SHARPEST
+        self.sharpen = min(rho / (1 - rho) ** 2, sharpest * width**2) * trust
         # Whitening raises the variance of such residuals, and the correlation that it leaves misleads a fit as much.
         self._gain = (1 + 2 * self.sharpen * (1 - rho)) ** 2 * (1 + (1 - trust) * min(2 * rho / (1 - rho), 3))
         self._residuals = residuals
