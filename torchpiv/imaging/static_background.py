@@ -39,7 +39,8 @@ class StaticBackground:
         line_spacing: In widths, and `least_line_spacing` in pixels: a line is 15 times as long as this.
         line_crest: A line's crest may exceed its smoothed height by this factor.
         standing: In noise floors: a lower background is left to the smooth one, as it would only add noise.
-        clear: The same: unless some of it is this high, there is no static background.
+        clear: In standard deviations of noise, and `faint` in typical peaks: unless some of it exceeds both, there is
+            no static background.
         coincident: Of the moving light's energy: so much lies where particles happen to be in every frame.
         pattern: The share of the noise's variance that must be static for the sensor's pattern to be subtracted.
         quiet_pixels: The share of the pixels that must be free of particles and clutter to measure that.
@@ -61,6 +62,7 @@ class StaticBackground:
     line_crest: float = 1.2
     standing: float = 5.0
     clear: float = 6.0
+    faint: float = 0.1
     coincident: float = 0.001
     pattern: float = 0.25
     quiet_pixels: float = 0.1
@@ -118,10 +120,11 @@ class StaticBackground:
         )
         standing = dilated(standing, 2)
         if not self._patterned(frames[0], frames[-1], ~(slow | standing), moving):
-            spots = (static - wide)[static - wide > self.clear * moving.noise_floor]
+            clear = max(self.clear * moving.noise, self.faint * moving.scale)
+            spots = (static - wide)[static - wide > clear]
             if spots.square().sum() < self.coincident * (ordered[len(ordered) // 2 + 1] - ordered[0]).square().sum():
                 static = wide
-            if not (static.abs() > self.clear * moving.noise_floor).any():
+            if not (static.abs() > clear).any():
                 return None
             static *= standing
         bright = self.bright * moving.scale
