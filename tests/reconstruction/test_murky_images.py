@@ -14,7 +14,7 @@ from torchpiv.imaging import prepare
 from torchpiv.imaging.background import static_background
 from torchpiv.reconstruction import AdaptiveSettings
 from torchpiv.reconstruction.adaptive.loop import AdaptiveLoop
-from torchpiv.synthetic import make_scene, score_particles
+from torchpiv.synthetic import Optics, make_scene, score_particles
 
 FIXED = AdaptiveSettings(self_calibrate=False)
 
@@ -169,20 +169,28 @@ def test_a_users_blob_module_is_used_and_left_alone(scene):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
-def test_results_degrade_smoothly_and_chance_follows_the_ghosts():
-    """More and more of each image is clutter that no other camera sees."""
-    scene = make_scene((160, 128, 128), 0.02, frames=1, noise=0.004)
-    true = scene.particles[0]
-    for clutter, missed in ((0.005, 0.02), (0.02, 0.15), (0.05, 0.55)):
-        others = [make_scene((160, 128, 128), clutter, frames=1, seed=10 + k).images[0][k] for k in range(4)]
+@pytest.mark.parametrize(("clutter", "missed"), [(0.005, 0.02), (0.02, 0.15), (0.05, 0.55)])
+def test_results_degrade_smoothly_and_chance_follows_the_ghosts(clutter, missed):
+    """More and more of each image is clutter that no other camera sees.
+
+    One result has about ten ghosts and as many decoys, so their counts are compared over four scenes.
+    """
+    others = [make_scene((160, 128, 128), clutter, frames=1, seed=10 + k).images[0][k] for k in range(4)]
+    stated, ghosts = [], []
+    for seed in range(4):
+        scene = make_scene((160, 128, 128), 0.02, frames=1, noise=0.004, seed=seed)
+        true = scene.particles[0]
         images = [image + other for image, other in zip(scene.images[0], others, strict=True)]
         loop = AdaptiveLoop(rig_of(scene), prepare(images), FIXED, None, ignore)
         found = loop.finish()
         score = score_particles(found.particles, true)
         assert score.undetected < missed and score.ghosts < 0.04, score
-        for particles, chance in ((loop.particles, loop.ghost_fraction), (found.particles, found.chance)):
-            ghosts = score_particles(particles, true).ghosts * len(true) / len(particles)
-            assert chance == pytest.approx(ghosts, abs=0.03, rel=0.3)
+        stated.append(found.chance)
+        ghosts.append(score.ghosts * len(true) / len(found.particles))
+        if not seed:
+            in_rounds = score_particles(loop.particles, true).ghosts * len(true) / len(loop.particles)
+            assert loop.ghost_fraction == pytest.approx(in_rounds, abs=0.03, rel=0.3)
+    assert np.mean(stated) == pytest.approx(np.mean(ghosts), abs=0.015, rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::torchpiv.errors.QualityWarning")
@@ -213,3 +221,14 @@ def test_views_of_different_instants_give_no_particles():
 def test_ghosts_in_dense_ideal_images_are_not_taken_for_varied_particles():
     scene = make_scene((192, 96, 352), 0.3, frames=1)
     assert_found(reconstruct(scene.images[0], scene.cameras, scene.volume).particles, scene.particles[0])
+
+
+@pytest.mark.slow
+def test_a_glint_in_one_view_does_not_hide_its_particle():
+    optics = Optics(exposure=0.9, scatter=0.3, diameter_spread=0.35, defocus=1.2)
+    scenes = [make_scene((160, 128, 96), 0.02, frames=1, noise=0.01, seed=seed, optics=optics) for seed in range(3)]
+    scores = [
+        score_particles(reconstruct(scene.images[0], scene.cameras, scene.volume, FIXED).particles, scene.particles[0])
+        for scene in scenes
+    ]
+    assert np.mean([score.undetected for score in scores]) < 0.13 and max(score.ghosts for score in scores) < 0.03

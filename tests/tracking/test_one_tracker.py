@@ -91,12 +91,12 @@ def test_a_frame_that_its_prediction_serves_badly_is_solved_alone():
         def forward(self, fit, peaks, tolerance):
             return super().forward(fit, peaks, tolerance)[: None if fit.state.age == fit.rounds else 0]
 
-    film = make_scene((96, 80, 48), 0.02, frames=3, seed=2)
+    film = make_scene((96, 80, 48), 0.02, frames=3, seed=3)
     settings = Settings(
         particles=AdaptiveSettings(triangulation=OnlyAlone()), flow=PairSettings(motion_prior=Partial())
     )
     found = track_particles(film.images, film.cameras, film.volume, settings=settings)
-    assert_found(found.particles[2], film.particles[2], 0.02)
+    assert_found(found.particles[2], film.particles[2])
 
 
 def test_a_snapshot_is_stored_whole(film):

@@ -44,7 +44,9 @@ class PeakDetector(Part):
         # What the filters do to a particle image's peak, and what sharpening does to white noise.
         response = (1 + 2 * sharpen * (1 - math.exp(-0.5 / fit.width**2))) ** 2 / (1 + (blur / fit.width) ** 2)
         noise_gain = (1 + 2 * sharpen) ** 2 + 2 * sharpen**2
-        peaks = find_peaks(images, (self.significance * noise_gain * noise).clamp_min(self.lowest * fit.level * response))
+        peaks = find_peaks(
+            images, (self.significance * noise_gain * noise).clamp_min(self.lowest * fit.level * response)
+        )
         # Negative residuals show the local noise, unless they come from ghosts between overlapping images.
         share = max(1 - overlap, fit.state.irregularity)
         peaks = clear_of_noise(images, peaks, self.significance * share) if share else peaks

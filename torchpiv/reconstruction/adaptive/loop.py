@@ -216,7 +216,7 @@ class AdaptiveLoop(FrameFit):
         return poorly_placed(self)
 
     def credible(self) -> Verdict:
-        """Which of the `particles` the images vouch for."""
+        """Which of the `particles` the images vouch for, and the ghost fraction of those inside the volume."""
         cloud = self.drawn
         if not len(self.particles):
             return Verdict(self.particles.decoy, self.ghost_fraction)
@@ -224,7 +224,9 @@ class AdaptiveLoop(FrameFit):
         keep, fraction = self.ghost_score.select(self, cloud, views, self.ghost_score.worst_in_result)
         if not self.settings.min_intensity:
             keep &= ~self.ghost_score.patches(self, cloud)
-        return Verdict(keep[: len(self.particles)], fraction)
+        decoy = cloud.decoy[keep & self.rig.volume.contains(cloud.positions)]
+        false = int(decoy.sum()) + (fraction > self.ghost_score.harmless)  # a chosen cut ends just before a decoy
+        return Verdict(keep[: len(self.particles)], ghost_fraction(int((~decoy).sum()), false, self.state.stride))
 
     def measured(self) -> Particles:
         """The `particles` with their sizes, and with the heights of their own images."""
