@@ -20,13 +20,17 @@ class PeakDetector(Part):
     Attributes:
         lowest: The lowest peak, as a share of the level. It is low because ghosts hold much of a missing particle's
             light at first.
+        rise: Is added to that as the level falls below a half, when a peak far below the cut is only misfit.
         significance: The lowest peak in deviations of the noise.
         amplified: The share of the level that the noise times the sharpening may reach.
+        keener: By how much the sharpening may exceed the energy's own, as a search may risk false peaks.
     """
 
     lowest: float = 0.08
+    rise: float = 0.2
     significance: float = 3.0
     amplified: float = 0.02
+    keener: float = 0.2
 
     def forward(self, fit: FrameFit) -> list[Peaks]:
         """Each camera's peaks, with the heights that they have in `fit.residuals`."""
@@ -34,7 +38,7 @@ class PeakDetector(Part):
         noise = fit.exposure.noise
         overlap = fit.exposure.overlap
         bearable = self.amplified * fit.level / (float(noise.max()) + 1e-9)
-        sharpen = overlap * min(2 * fit.width**2, bearable)
+        sharpen = overlap * min(2 * fit.width**2, bearable, energy.sharpen + self.keener)
         blur = (1 - overlap) * blur_for(fit.width)
         if energy.clipped is None and sharpen > blur:  # drawing anew is quicker than filtering
             images = energy.rest(energy.spots(fit.drawn), sharpen)
@@ -44,9 +48,8 @@ class PeakDetector(Part):
         # What the filters do to a particle image's peak, and what sharpening does to white noise.
         response = (1 + 2 * sharpen * (1 - math.exp(-0.5 / fit.width**2))) ** 2 / (1 + (blur / fit.width) ** 2)
         noise_gain = (1 + 2 * sharpen) ** 2 + 2 * sharpen**2
-        peaks = find_peaks(
-            images, (self.significance * noise_gain * noise).clamp_min(self.lowest * fit.level * response)
-        )
+        lowest = fit.level * (self.lowest + self.rise * max(0, 1 - 2 * fit.level))
+        peaks = find_peaks(images, (self.significance * noise_gain * noise).clamp_min(lowest * response))
         # Negative residuals show the local noise, unless they come from ghosts between overlapping images.
         share = max(1 - overlap, fit.state.irregularity)
         peaks = clear_of_noise(images, peaks, self.significance * share) if share else peaks

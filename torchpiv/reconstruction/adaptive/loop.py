@@ -271,7 +271,7 @@ class AdaptiveLoop(FrameFit):
         state.history += (Round(self.misfit, len(self.particles), self.proposed, max(level, self.level), grown),)
         state.converged = self.stopping.converged(state.history)
         if self.stopping.explained_little(state.history) and self.stopping.found_little(state.history):
-            lower = self.thresholds.lowered(min(level, self.level), self.particles.intensities, self._cut, self.misfit)
-            if lower:
+            figures = self.particles.intensities, self._cut, self.misfit, self.ghost_fraction
+            if lower := self.thresholds.lowered(min(level, self.level), *figures):
                 state.ceiling = lower
                 state.history = state.history[-1:]

@@ -26,6 +26,7 @@ class Triangulation(Part):
         uses: The candidates that one peak may serve. With more cameras than two, the other views sort them out.
         first_share: Of its dimmest peak that a candidate starts with, as others may share the peak.
         sparse: The peaks per pixel below which matches that lack one of four or more views are sought too.
+        tolerated: The brightest of those are taken, until so many for each particle are chance by the decoys.
         stray: Where particle images lie off their projections, every other round allows so many deviations of that.
         cover: Such a round takes the brightest peaks, until their circles of tolerance cover this share of the image.
     """
@@ -33,6 +34,7 @@ class Triangulation(Part):
     uses: int = 3
     first_share: float = 0.6
     sparse: float = 0.012
+    tolerated: float = 0.1
     stray: float = 3.5
     cover: float = 0.06
 
@@ -68,7 +70,11 @@ class Triangulation(Part):
         fair = (false.peaks[:, 0] >= 0) | _sampled(rig.cameras[0](false.positions) + shifts[0], state.stride)
         both = Candidates(*(torch.cat([a, b[fair]]) for a, b in zip(real, false, strict=True)))
         chosen, heights = choose(both, peaks, self.uses if len(rig) > 2 else 1)
-        return Cloud(both.positions[chosen], heights * self.first_share, chosen >= len(real.errors))
+        new = Cloud(both.positions[chosen], heights * self.first_share, chosen >= len(real.errors))
+        lacking = (both.peaks[chosen] == MISSED).any(1)
+        decoys = new.intensities[lacking & new.decoy].sort(descending=True).values
+        allowed = int(self.tolerated * len(fit.particles) / state.stride)
+        return new[~lacking | (new.intensities > decoys[allowed])] if allowed < len(decoys) else new
 
 
 def _sampled(pixels: Tensor, stride: int) -> Tensor:

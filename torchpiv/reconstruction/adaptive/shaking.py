@@ -89,7 +89,7 @@ class Shaking(Part):
         return variables.applied(cloud, local, moves.detach())
 
     def cost(self, fit: FrameFit, sparsity: Sparsity) -> float:
-        """The energy of the `fit`: its squared residuals, clipped so that no glint decides it, and the `sparsity` penalty."""
+        """The energy of the `fit`: its squared residuals, clipped against glints, and the `sparsity` penalty."""
         penalty = float((fit.drawn.intensities / sparsity.knee).log1p().sum()) * sparsity.slope * sparsity.knee
         return fit.clipped_squares + 2 * math.pi * fit.width**2 * len(fit.rig) * penalty
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpiv.reconstruction.adaptive.decoys import ghost_fraction
 from torchpiv.reconstruction.adaptive.shapes import ShapeSpread
 from torchpiv.reconstruction.cloud import Cloud
 
@@ -77,3 +78,9 @@ class Snapshot(NamedTuple):
     otf: Mapping[str, Tensor]
     state: State
     misfit: float
+
+    @property
+    def ghost_fraction(self) -> float:
+        """The share of the particles that are ghosts, by the count of the decoys."""
+        decoys = int(self.cloud.decoy.sum())
+        return ghost_fraction(len(self.cloud) - decoys, decoys, self.state.stride)

@@ -21,6 +21,7 @@ class Thresholds(Part):
         descent: The factor on the level after a round that found little.
         cut: The dimmest particle, as a share of the level.
         significance: The same in standard errors of an intensity. Noise does not reach 5 at any of a million places.
+        per_ghost: The level is not lowered below this times the ghost fraction, or ghosts would explain the images.
     """
 
     per_residual: float = 5.0
@@ -28,6 +29,7 @@ class Thresholds(Part):
     descent: float = 0.6
     cut: float = 0.2
     significance: float = 5.0
+    per_ghost: float = 3.0
 
     def forward(self, misfit: float, ceiling: float = 1.0) -> float:
         """The level for a `FrameFit.misfit`, up to a `ceiling`."""
@@ -38,7 +40,7 @@ class Thresholds(Part):
         standard_error = float(noise.square().mean().sqrt()) / (width * math.sqrt(math.pi * len(noise)))
         return max(self.cut * level, self.significance * standard_error)
 
-    def lowered(self, level: float, intensities: Tensor, cut: float, misfit: float) -> float | None:
+    def lowered(self, level: float, intensities: Tensor, cut: float, misfit: float, ghosts: float) -> float | None:
         """The level to go on at after a round that found little; None if no lower one is worth trying.
 
         If the `intensities` (N,) tail off towards the `cut`, the tracers have been found. The residual is then dust and
@@ -48,5 +50,5 @@ class Thresholds(Part):
         octaves = half_octaves[1:-1] + half_octaves[2:]
         decline = float(octaves.max() / (octaves[0] + 1))
         dust = math.sqrt(misfit) * max(1, math.log(decline) / 2) if decline > 2 else 0
-        lower = max(self.descent * level, self.lowest, dust)
+        lower = max(self.descent * level, self.lowest, dust, self.per_ghost * ghosts)
         return lower if lower < 0.9 * level else None

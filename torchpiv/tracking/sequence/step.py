@@ -24,6 +24,7 @@ _EXPLAINED = 0.01  # an unexplained share, and a ghost fraction, that leave no d
 _CHANGED = 1.3  # the factor on the number of links that calls for a new prior
 _RENEWED = 16  # frames after which one is due anyway
 _SAME = 2.0  # voxels within which a track and a particle are one: as far as one round of shaking moves it
+_FEW_GHOSTS = 0.03  # a solution with more is better replaced by a prediction, which ghosts do not follow
 _WORSE = 0.8  # a frame that explains less than this share of what its neighbour did is also solved alone
 
 
@@ -132,14 +133,14 @@ def _solve(
 ) -> None:
     """Reconstruct a frame from a `prediction`. If there is none, or it serves badly, also alone; the better is kept.
 
-    If an `earlier` solution of the frame fits better than the prediction, it is offered the tracks that it lacks.
+    An `earlier` solution that has few ghosts and fits better than the prediction is offered the tracks that it lacks.
     """
     empty = loop.snapshot()
     predicted = None
     if active is not None and prediction is not None:
         guessed = (prediction.detections < 2) | (active.missed > 0)
         if loop.start_from(active.snapshot, active.cloud, prediction.positions - active.cloud.positions, guessed):
-            if earlier is not None and earlier.misfit < loop.misfit:
+            if earlier is not None and earlier.misfit < loop.misfit and earlier.ghost_fraction < _FEW_GHOSTS:
                 tracks = loop.particles
                 loop.restore(earlier)
                 reach = _SAME * loop.rig.voxel
