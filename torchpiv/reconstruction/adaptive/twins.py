@@ -22,7 +22,8 @@ class Merging(Part):
 
     Attributes:
         reach: The OTF widths within which two particles are one. Irregular particle images add up to one more.
-        early_reach: Is added in proportion to the residual. It keeps a streak whole until shapes are fitted.
+        early_reach: Is added in a frame's first two rounds, and then in proportion to the residual. It keeps a streak
+            whole until shapes are fitted, and a track from handing a double on to the next frame.
         longest_streak: The OTF widths between two parts of a streak; further apart, there is a gap between them.
         excess: Close pairs are parts of streaks as far out as there are this many times more than random seeding has.
         common: The share of the particles that must be such parts.
@@ -37,7 +38,8 @@ class Merging(Part):
     def forward(self, fit: FrameFit, cloud: Cloud) -> Cloud:
         """The merged `cloud`. Settles `state.streak`, which no longer shows once streaks are merged."""
         state = fit.state
-        widths = self.reach + self.early_reach * fit.thresholds(fit.misfit) + state.irregularity
+        unsettled = 1.0 if fit.rounds < 2 else fit.thresholds(fit.misfit)
+        widths = self.reach + self.early_reach * unsettled + state.irregularity
         reach = fit.width * widths * (2 / 3) ** 0.5  # so much of a distance in space shows in an image
         if cloud.shapes is not None:  # only a particle's own shape can hold a streak
             found = self._streak_length(fit, cloud[~cloud.decoy])
