@@ -4,6 +4,7 @@ import argparse
 import json
 import shutil
 import warnings
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import torch
 from common import ROOT, SHARED, WORK, require_shared, torchpiv
 from matplotlib.figure import Figure
 
-from torchpiv import Settings, load_experiment, read_flow, read_particles
+from torchpiv import Settings, load_experiment, read_flow, read_particles, run
+from torchpiv.cameras import CorrectedCamera, PolynomialCamera
 from torchpiv.core.events import ignore
 from torchpiv.imaging import prepare, render
 from torchpiv.io import init_experiment, read_camera, read_pairs
@@ -45,6 +47,21 @@ def as_a_user(name: str) -> tuple[Path, Path]:
     return folder, out
 
 
+def steadiness(folder: Path, out: Path) -> None:
+    """The pairs again, with the first camera's image moved by a fiftieth of a pixel."""
+    experiment = load_experiment(folder)
+    shift = PolynomialCamera(torch.zeros(1, 3).double(), torch.tensor([[0.02], [0]]).double())
+    moved = replace(experiment, cameras=[CorrectedCamera(experiment.cameras[0], shift), *experiment.cameras[1:]])
+    settings = Settings().updated({"flow": {"tracks": False}})
+    summaries = (
+        json.loads((out / "summary.json").read_text()),
+        run(moved, out.with_name(f"{out.name}_moved"), settings, overwrite=True),
+    )
+    before, after = (torch.tensor([pair["pairs"] for pair in own["pairs"].values()]) for own in summaries)
+    changes = f"{after.sum() / before.sum() - 1:+.1%} in all, {(after / before - 1).abs().max():.1%} at most"
+    print("  pairs with a camera 0.02 pixels off", after.tolist(), changes, flush=True)
+
+
 def picture(folder: Path, out: Path) -> None:
     """The README's picture: a recorded view, a detail of it with the particles found, and the field."""
     image, camera = load_experiment(folder).image(0, 0), read_camera(out / "corrected_cam1.json")
@@ -68,7 +85,7 @@ def picture(folder: Path, out: Path) -> None:
 
 
 def depths(out: Path, loop: AdaptiveLoop) -> None:
-    """Pairs by depth, beside the share of ghosts there by the decoys before any is sorted out."""
+    """Pairs by depth, beside the number of ghosts there by the decoys before any is sorted out."""
     z = torch.cat([read_pairs(path)[0][:, 2] for path in out.glob("pairs_*.csv")])
     print(f"  pairs outside z = -65 to -35: {((z < -65) | (z > -35)).double().mean():.1%}")
     for low, high in ((-90, -71), (-71, -65), (-65, -35), (-35, -5)):
@@ -76,7 +93,7 @@ def depths(out: Path, loop: AdaptiveLoop) -> None:
             int(((v > low) & (v <= high)).sum())
             for v in (z, loop.particles.positions[:, 2], loop.decoys.positions[:, 2])
         )
-        print(f"  z {low} to {high}: {pairs / len(z):.1%} of pairs; chance {loop.state.stride * false} of {real}")
+        print(f"  z {low} to {high}: {pairs / len(z):.1%} of pairs; ghosts {loop.state.stride * false} of {real}")
 
 
 def explained(loop: AdaptiveLoop, keep: torch.Tensor) -> float:
@@ -141,4 +158,6 @@ if __name__ == "__main__":
     require_shared()
     warnings.simplefilter("ignore")
     for name in parser.parse_args().recordings:
-        controls(*as_a_user(name))
+        places = as_a_user(name)
+        steadiness(*places)
+        controls(*places)

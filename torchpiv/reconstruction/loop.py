@@ -26,7 +26,7 @@ class Reconstruction:
         unexplained: The share of the images' energy above the noise that is left in the residuals.
         rounds: How many rounds it took.
         exposure: The prepared images, with what was estimated from them.
-        widths: (K, 2) the final blob widths in pixels, averaged over the particles.
+        widths: (K, 2) the final OTF widths in pixels, averaged over the particles.
         modelled: Always True; every frame is fitted with blobs.
         energy: The final image energy, which can render the residuals.
         voxels: MART's intensity volume (X, Y, Z), which spans the volume; None for other methods.
@@ -62,7 +62,9 @@ class Loop:
     ) -> None:
         if len(exposure.images) != len(rig):
             raise InputError(f"there are {len(rig)} cameras but {len(exposure.images)} images")
-        self.rig, self.exposure, self.callback = rig, exposure, callback
+        self.rig = rig
+        self.exposure = exposure
+        self.callback = callback
         blobs = GaussianOTF(exposure.widths, rig.volume) if blobs is None else copy.deepcopy(blobs)
         self.energy = ImageEnergy(rig, exposure.images, blobs, clipped=clipped)
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
@@ -79,7 +81,8 @@ class Loop:
 
     def measure(self) -> None:
         """Update `residuals`, `unexplained`, and the `correlation` of neighbouring residual pixels."""
-        drawn, cores = self.drawn, self.energy.cores
+        drawn = self.drawn
+        cores = self.energy.cores
         bare = not len(drawn) and self.energy.clipped is None
         self.residuals = cores.nan_to_num() if bare else self.energy.rest(self.energy.spots(drawn))
         self.squares, lagged, left = self._sums(self.residuals)

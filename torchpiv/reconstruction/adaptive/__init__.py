@@ -1,1 +1,1 @@
-"""The default reconstruction, which sets its own thresholds and learns its blobs."""
+"""The default reconstruction, which sets its own thresholds and calibrates its optical transfer function."""

@@ -12,39 +12,46 @@ from torch import Tensor
 from torchpiv.cameras import Rig
 from torchpiv.reconstruction.self_calibration.disparity import Frames
 
-_RANGE, _BIN = 32.0, 0.5  # pixels
-_RAYS, _PEAKS = 3000, 12000  # the brightest that are used
+_RANGE = 32.0  # pixels
+_BIN = 0.5  # pixels
+_RAYS = 3000  # the brightest that are used
+_PEAKS = 12000  # the brightest that are used
 _SIGNIFICANT = 5.0  # standard deviations
 
 
 def _vote(rig: Rig, frames: Frames, a: int, b: int) -> tuple[Tensor, float] | None:
     """The row (2K,) that maps shifts of the cameras to the distance in camera `b`, and that distance."""
     bins = round(2 * _RANGE / _BIN)
-    votes, row = rig.limits.new_zeros(bins), rig.limits.new_zeros(len(rig), 2)
+    votes = rig.limits.new_zeros(bins)
+    row = rig.limits.new_zeros(len(rig), 2)
     for frame in frames[: 1 + 2 * _RAYS // max(len(frames[0][a]), 1)]:
         rays = rig.rays(a, frame[a][:_RAYS])
         if not len(rays.pixel):
             continue
-        start, end = rig.cameras[b](rays.start), rig.cameras[b](rays.start + rays.span)
+        start = rig.cameras[b](rays.start)
+        end = rig.cameras[b](rays.start + rays.span)
         lengths = (end - start).norm(dim=1, keepdim=True).clamp_min(1e-6)
         along = (end - start) / lengths
         across = torch.stack([-along[:, 1], along[:, 0]], 1)
         across *= (across @ across[0]).sign()[:, None]
         moved = rig.cameras[b](rays.start + rays.sideways) - start
-        row[a], row[b] = -(moved * across).sum(2).mean(1), across.mean(0)
+        row[a] = -(moved * across).sum(2).mean(1)
+        row[b] = across.mean(0)
         peaks = frame[b][:_PEAKS].float().T
         lines = torch.stack([across, along / lengths])
         offsets = -(lines * start).sum(2, keepdim=True)
         for line, offset in zip(lines.float().split(256, 1), offsets.float().split(256, 1), strict=True):
             distance, depth = torch.baddbmm(offset, line, peaks.expand(2, -1, -1))
             votes += distance[(depth > 0) & (depth < 1) & (distance.abs() < _RANGE)].histc(bins, -_RANGE, _RANGE)
-    best, distance = _SIGNIFICANT, None
+    best = _SIGNIFICANT
+    distance = None
     for width in (2, 4, 10):  # a tilted camera smears the spike
         sums = votes.unfold(0, width, 1).sum(1)
         usual = torch.nn.functional.pad(sums[None], (20, 20), "reflect")[0].unfold(0, 41, 1).median(1).values
         score, place = ((sums - usual) / (usual + 2).sqrt()).max(0)
         if score > best:
-            best, distance = float(score), (float(place) + width / 2) * _BIN - _RANGE
+            best = float(score)
+            distance = (float(place) + width / 2) * _BIN - _RANGE
     return None if distance is None else (row.flatten(), distance)
 
 

@@ -74,8 +74,10 @@ class _Search:
     """Corrections, kept only when they raise the number of tight matches above chance."""
 
     def __init__(self, rig: Rig, frames: Frames) -> None:
-        self.frames, self.corrections = frames, Corrections(rig)
-        self.rig, self.coefficients = rig, self.corrections.zero()
+        self.frames = frames
+        self.corrections = Corrections(rig)
+        self.rig = rig
+        self.coefficients = self.corrections.zero()
         self.within: Volume | None = None
         self.area = min(map(seeded_area, frames[0], rig.limits.prod(1).tolist()))
         self.count()
@@ -83,7 +85,8 @@ class _Search:
     def count(self) -> None:
         """Find the tight matches, and those of decoys."""
         self.false = self.matches([decoy(self.rig, frame) for frame in self.frames], self.rig, _TIGHT)
-        self.chance, self.by_chance = len(self.false.offsets), _tightness(self.false)
+        self.chance = len(self.false.offsets)
+        self.by_chance = _tightness(self.false)
         self.found = self.matches(self.frames, self.rig, _TIGHT)
 
     def matches(self, frames: Frames, rig: Rig, tolerance: float, rays: int = _RAYS) -> Disparities:
@@ -98,7 +101,8 @@ class _Search:
 
     def odd_camera(self) -> int | None:
         """The camera without which the others agree far more often, if there is one."""
-        rig, gains = self.rig, []
+        rig = self.rig
+        gains = []
         for k in range(len(rig) if len(rig) > 3 else 0):
             cameras = [camera for j, camera in enumerate(rig.cameras) if j != k and isinstance(camera, Camera)]
             try:
@@ -126,11 +130,14 @@ class _Search:
         rig = self.corrections.rig(coefficients)
         found = self.matches(self.frames, rig, _TIGHT)
         if _tightness(found) - self.by_chance > gain * max(_tightness(self.found) - self.by_chance, 0):
-            self.rig, self.coefficients, self.found = rig, coefficients, found
+            self.rig = rig
+            self.coefficients = coefficients
+            self.found = found
 
     def consensus(self, found: Disparities, tolerance: float) -> Tensor:
         """The correction that most of the matches `found` within `tolerance` agree on, as detailed as they allow."""
-        step, width = self.corrections.zero(), max(tolerance / 4, 0.3)
+        step = self.corrections.zero()
+        width = max(tolerance / 4, 0.3)
         if len(found.offsets) < 10:
             return step
         some = found.offsets[:: 1 + len(found.offsets) // 4000].float()
@@ -144,7 +151,8 @@ class _Search:
 
     def size(self, coefficients: Tensor, others: Tensor | None = None) -> Tensor:
         """(K,) root mean square shifts where the particles are; with `others`, of the part that both share."""
-        lit, probes = self.lit, self.rig.probes
+        lit = self.lit
+        probes = self.rig.probes
         terms = self.corrections.terms(
             probes if lit is None else self.found.positions[lit.contains(self.found.positions)]
         )
@@ -230,7 +238,8 @@ def self_calibrate(rig: Rig, exposures: Sequence[Exposure], callback: Callback =
     Corrections are at most cubic over the volume. They hold nothing that all cameras agree on, so the world
     frame stays where the calibration put it.
     """
-    crowded, failure = exposures[0].crowded, ""
+    crowded = exposures[0].crowded
+    failure = ""
     frames = [[view.pixels for view in clear_peaks(exposure, crowded)] for exposure in exposures]
     search = _Search(rig, frames)
     at_first = search.excess

@@ -32,7 +32,8 @@ def find_disparities(
     rig: Rig, frames: Frames, tolerance: float, brightest: int, rays: int, within: Volume | None = None
 ) -> Disparities:
     """Triangulate the `brightest` peaks of each view in all cameras, from at most `rays` rays a frame."""
-    positions, offsets = [], []
+    positions = []
+    offsets = []
     for turn, frame in enumerate(frames):
         order = camera_order(rig, turn)
         pixels = [view[: min(brightest, rays) if k == order[0] else brightest] for k, view in enumerate(frame)]
@@ -96,14 +97,17 @@ class Corrections:
 
     def _regress(self, basis: Tensor, offsets: Tensor, weights: Tensor, applied: Tensor) -> Tensor:
         ridge = basis.new_tensor(_RIDGE[: len(basis)])
-        weighted, step = basis * weights, self.zero()
+        weighted = basis * weights
+        step = self.zero()
         wanted = weighted @ offsets.T - (ridge * applied[:, : len(basis)]).T
         step[:, : len(basis)] = torch.linalg.solve(weighted @ basis.T + ridge.diag(), wanted).T
         return step
 
     def seek(self, found: Disparities, start: Tensor, terms: int, widths: Sequence[float], applied: Tensor) -> Tensor:
         """From `start`, the step from `applied` that most offsets agree on, by mean shift with a narrowing kernel."""
-        basis, offsets, step = self.terms(found.positions).T[:terms], found.offsets.T.contiguous(), start
+        basis = self.terms(found.positions).T[:terms]
+        offsets = found.offsets.T.contiguous()
+        step = start
         for width in widths:
             for _ in range(8):
                 misses = offsets.addmm(step[:, :terms], basis, alpha=-1).square_().sum(0)

@@ -31,7 +31,8 @@ def finished(
         values = torch.cat([getattr(detections, column) for detections in window.values()]).double()
         return torch.zeros_like(whole.intensities).scatter_(0, whole.rows, values)
 
-    counts, sizes = whole.sums(whole.intensities > 0), spread("sizes")
+    counts = whole.sums(whole.intensities > 0)
+    sizes = spread("sizes")
     vouched = spread("vouched")
     layout = whole.chosen(whole.sums(vouched > 0) >= (counts / 2).clamp_min(2))
     singles = whole.bounds[:-1][(counts == 1) & (vouched[whole.bounds[:-1]] > 0)]
@@ -39,15 +40,19 @@ def finished(
     fit = smoothed(layout, motion, range(frames.start - _SWAY, frames.stop + _SWAY))
     usual = torch.stack([whole.sums(whole.intensities), whole.sums(sizes)], 1) / counts[:, None]
     for frame in (frame for frame in frames if frame in window):
-        rows, alone = (layout.frames == frame).nonzero()[:, 0], singles[whole.frames[singles] == frame]
+        rows = (layout.frames == frame).nonzero()[:, 0]
+        alone = singles[whole.frames[singles] == frame]
         rows = rows[volume.contains(fit.means[:, 0].index_select(0, rows))]
         alone = alone[volume.contains(whole.positions[alone])]
-        tracks, every = as_tracks(layout, fit, dt, True, rows), torch.cat([layout.rows[rows], alone])
-        looks = torch.stack([whole.intensities[every], sizes[every]], 1)
-        looks = looks.where(looks > 0, usual[whole.track[every]])  # a hidden particle is taken to be as it was
-        particles = Particles(torch.cat([tracks.positions, whole.positions[alone]]), *looks.float().unbind(1))
+        tracks = as_tracks(layout, fit, dt, True, rows)
+        every = torch.cat([layout.rows[rows], alone])
+        appearance = torch.stack([whole.intensities[every], sizes[every]], 1)
+        appearance = appearance.where(
+            appearance > 0, usual[whole.track[every]]
+        )  # a hidden particle is taken to be as it was
+        particles = Particles(torch.cat([tracks.positions, whole.positions[alone]]), *appearance.float().unbind(1))
         if len(rows) > _MOSTLY * len(particles):
-            believed = looks[:, 0] >= looks[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
+            believed = appearance[:, 0] >= appearance[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
             believed &= vouched[every] == CERTAIN
             assert tracks.velocities is not None
             # One that is about to leave, or has just come in, may have no other frame to be seen in.
