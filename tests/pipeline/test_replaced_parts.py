@@ -8,7 +8,7 @@ import torch
 from helpers import assert_found, summary_of
 from torch import nn
 
-from torchpiv import InputError, Settings, load_experiment, read_particles, run, track_particles
+from torchpiv import InputError, Settings, load_experiment, read_particles, reconstruct, run, track_particles
 from torchpiv.flow import PairSettings
 from torchpiv.imaging import Peaks, find_peaks
 from torchpiv.reconstruction import AdaptiveSettings, GhostScore, Shaking
@@ -80,3 +80,30 @@ def test_a_parts_numbers_are_checked_and_recorded(film, tmp_path):
     assert "inertia=0.7" in summary_of(tmp_path / "out")["settings"]["particles"]["shaking"]
     with pytest.raises(InputError, match="other inputs or settings"):
         run(experiment, tmp_path / "out", Settings(particles=AdaptiveSettings(shaking=Shaking())), flow=False)
+
+
+def test_a_run_does_not_resume_with_a_part_whose_plain_attribute_changed(film, tmp_path):
+    class Wide(RoundOTF):
+        def __init__(self, width):
+            super().__init__()
+            self.width = width
+
+    def go(width):
+        settings = Settings(particles=AdaptiveSettings(otf=Wide(width)))
+        run(experiment, tmp_path / "out", settings, frames=slice(1), flow=False)
+
+    experiment = load_experiment(film.save(tmp_path))
+    go(0.7)
+    go(0.7)
+    with pytest.raises(InputError, match="other inputs or settings"):
+        go(0.8)
+
+
+@pytest.mark.parametrize("change", [torch.Tensor.double, lambda own: own[:3]])
+def test_an_otf_of_another_type_or_shape_is_named(film, change):
+    class Wrong(RoundOTF):
+        def forward(self, positions):
+            return tuple(map(change, super().forward(positions)))
+
+    with pytest.raises(InputError, match="the OTF must return widths"):
+        reconstruct(film.images[0], film.cameras, film.volume, AdaptiveSettings(otf=Wrong()))

@@ -232,3 +232,22 @@ def test_a_glint_in_one_view_does_not_hide_its_particle():
         for scene in scenes
     ]
     assert np.mean([score.undetected for score in scores]) < 0.13 and max(score.ghosts for score in scores) < 0.03
+
+
+def test_two_kinds_of_particle_image_of_fourfold_size_get_a_warning():
+    scene = make_scene((100, 80, 40), 0.02, frames=1)
+    true = scene.particles[0]
+    blobs = round_blobs([2.4 if n % 2 else 0.6 for n in range(len(true))])
+    images = [noisy(drawn(camera, true.positions, true.intensities, blobs)) for camera in scene.cameras]
+    with pytest.warns(QualityWarning, match="differ widely in size"):
+        reconstruct(images, scene.cameras, scene.volume, FIXED)
+
+
+def test_views_of_different_instants_get_a_warning():
+    scene = make_scene((240, 200, 80), 0.003, frames=1)
+    true = scene.particles[0]
+    blobs = round_blobs([1.5] * len(true))
+    places = [true.positions + 1.1 * torch.randn_like(true.positions) for _ in scene.cameras]
+    images = [noisy(drawn(c, p, true.intensities, blobs)) for c, p in zip(scene.cameras, places, strict=True)]
+    with pytest.warns(QualityWarning, match="the views disagree"):
+        reconstruct(images, scene.cameras, scene.volume, FIXED)

@@ -18,6 +18,17 @@ from torchpiv.reconstruction import AdaptiveSettings, ReconstructionMethod
 from torchpiv.walls import Walls
 
 
+def _attributes(module: nn.Module) -> bytes:
+    """The numbers, texts and tensors that a `module` and its children hold beside their weights."""
+    held = [(key, own) for part in module.modules() for key, own in vars(part).items() if key != "training"]
+    plain = [(key, own.tolist() if isinstance(own, Tensor) else own) for key, own in held]
+    return "".join(repr(item) for item in plain if _is_plain(item[1])).encode()
+
+
+def _is_plain(value: object) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, list | tuple) else isinstance(value, int | float | str)
+
+
 @dataclass(frozen=True)
 class Settings:
     """One group of settings for each stage. `particles` and `flow` are the methods, and `walls` bound the flow.
@@ -77,7 +88,7 @@ class Settings:
             if isinstance(value, nn.Module):
                 weights = b"".join(t.cpu().numpy().tobytes() for t in value.state_dict().values())
                 name = repr(value) if isinstance(value, Part) else type(value).__name__
-                return f"{name} {zlib.crc32(weights):08x}"
+                return f"{name} {zlib.crc32(weights + _attributes(value)):08x}"
             if isinstance(value, Tensor):
                 return value.tolist()
             return "inf" if value == math.inf else value

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from torchpiv.cameras import Rig
@@ -46,6 +47,17 @@ class Reconstruction:
     residuals: Tensor | None = None
 
 
+def _require_otf(otf: nn.Module, rig: Rig, dtype: torch.dtype) -> None:
+    """Refuse an `otf` whose widths and gains are not of the images' `dtype`, or not one for each view and particle."""
+    found = [(tuple(own.shape), own.dtype) for own in otf(rig.probes)]
+    views = len(rig), len(rig.probes)
+    if found != [((*views, 2), dtype), (views, dtype)]:
+        raise InputError(
+            f"for {views[1]} positions and {views[0]} cameras, the OTF must return widths {(*views, 2)} and gains "
+            f"{views} of {dtype}, not {found}"
+        )
+
+
 class Loop:
     """One frame's particles while they are reconstructed. Intensities are on the exposure's scale.
 
@@ -66,6 +78,7 @@ class Loop:
         self.exposure = exposure
         self.callback = callback
         blobs = GaussianOTF(exposure.widths, rig.volume) if blobs is None else copy.deepcopy(blobs)
+        _require_otf(blobs, rig, exposure.images.dtype)
         self.energy = ImageEnergy(rig, exposure.images, blobs, clipped=clipped)
         self.particles = Particles(rig.probes[:0], exposure.noise[:0])
         self.rounds = self.proposed = 0

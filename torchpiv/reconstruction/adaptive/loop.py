@@ -33,6 +33,7 @@ from torchpiv.reconstruction.method import ReconstructionMethod
 _FEW_GHOSTS = 0.05  # a ghost fraction that images which follow the OTF do not end with
 _MANY_GHOSTS = 0.2  # one that holds the rounds back in any images
 _LOSS = 0.1  # of the energy gained so far: a round that loses less may have found particles that the next one places
+_WIDENED = 1.7  # times the width of the commonest particle images: an OTF that has followed a second, larger kind
 _PLACED = 0.03  # a misfit at which predicted particles need no shaking before the first search
 _EXPLAINED = 0.002  # a misfit that leaves no room for a better OTF
 
@@ -233,6 +234,22 @@ class AdaptiveLoop(FrameFit):
         cloud = self.particles
         sizes = spots_width(self.energy.spots(cloud)).log().mean(0).exp()
         return Particles(cloud.positions, cloud.intensities / cloud.relative_width, sizes)
+
+    def _complaint(self, found: int, inside: int, chance: float | None) -> str:
+        """Also where the model of the particle images is at its limits, which the decoys do not show."""
+        if complaint := super()._complaint(found, inside, chance):
+            return complaint
+        if self.state.spread.views_disagree:
+            return (
+                "the views disagree about where particles lie, so many may be false: check the calibration, and that "
+                "the cameras show the same instants"
+            )
+        if self.lens is not None and (factor := self.width / float(self.exposure.widths.mean())) > _WIDENED:
+            return (
+                f"particle images differ widely in size: those found are {factor:.1f} times as wide as the commonest, "
+                "so small particles may be missing; see the residuals"
+            )
+        return ""
 
     @property
     def _cut(self) -> float:

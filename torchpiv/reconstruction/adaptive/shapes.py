@@ -34,6 +34,11 @@ class ShapeSpread(NamedTuple):
         """From 0 if particle images differ in brightness at most, to 1 once their widths differ notably."""
         return min(max(max(self.size, self.shape) / _LEAST.size - 1, 0.0), 1.0)
 
+    @property
+    def views_disagree(self) -> bool:
+        """Whether particle images lie as far off their projections as the prior can allow."""
+        return self.shift >= _MOST.shift
+
     def significant(self, ghosts: float) -> bool:
         """Whether it exceeds what a fraction of `ghosts` would feign, so that shapes are worth fitting."""
         return any(v > 2 * least + ghosts * own for v, least, own in zip(self, _LEAST, _OF_GHOSTS, strict=False))
