@@ -16,7 +16,7 @@ from torchpiv.neighbors.spacing import typical_spacing
 
 MIN_PAIRS = 4
 _CERTAINTY = 0.8  # the least probability of an accepted pair
-_MAX_PASSES = 40
+_MAX_PASSES = 200  # only a bound: pairs may grow into a shear layer for over 50 passes
 _CANDIDATES = 5
 
 
@@ -106,7 +106,8 @@ def grow_pairs(
         changed = partner != before
         counts.append(len(pairs))
         callback(Event("pairs", step, None, {"pairs": len(pairs), "changed": int(changed.sum())}))
-        settled = step > 3 and counts[-1] <= (1 + patience) * counts[-4]
+        back = max(3, step // 3)  # pairs that have been slow to grow, as into a shear layer, also pause for longer
+        settled = step > back and counts[-1] <= (1 + patience) * counts[-1 - back]
         if settled or changed.sum() <= patience * len(pairs):
             break
     if len(pairs) < MIN_PAIRS:
