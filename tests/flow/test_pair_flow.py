@@ -4,13 +4,15 @@ from helpers import F64, cloud, tensor, twins
 
 from torchpiv import Particles, QualityWarning, Volume, estimate_flow
 from torchpiv.analysis import divergence, velocity_gradient
+from torchpiv.core import Pairs
 from torchpiv.core.field import interpolate
 from torchpiv.flow import PairEnergy, PairSettings, Prior
 from torchpiv.flow.field import spline
 from torchpiv.flow.field.fitting import fit_displacements
 from torchpiv.flow.field.kriging import krige
-from torchpiv.flow.field.likelihood import log_density
+from torchpiv.flow.field.likelihood import PriorSearch, log_density
 from torchpiv.flow.field.preconditioner import Vecchia
+from torchpiv.flow.pairing.matching import grow_pairs
 from torchpiv.neighbors import nearest
 from torchpiv.neighbors.blur import blur_
 from torchpiv.synthetic import Turbulence, endpoint_error, make_scene
@@ -175,3 +177,12 @@ def test_the_stated_deviations_hold_for_a_smooth_flow_with_exact_pairs():
     field = estimate_flow(*(Particles(middles + lead * beltrami(middles)) for lead in (-0.5, 0.5)), 1, cube).field
     errors = field.velocity.view(-1, 3) - beltrami(cube.nodes(field.shape).view(-1, 3))
     assert 0.85 < (errors.abs() < 2 * field.std.view(-1, 3)).double().mean() < 0.999
+
+
+def test_pairs_grow_from_one_end_of_a_long_channel_for_as_many_passes_as_that_takes():
+    first = torch.rand(1600, 3, dtype=F64) * tensor([2000, 30, 30])
+    second = first + 8 * torch.sin(first[:, :1] / 25 + tensor([0, 2, 4])) + 0.02 * torch.randn_like(first)
+    known, passes = (first[:, 0] < 120).nonzero()[:, 0], []
+    seeds = Pairs.between(first, second, known, known)
+    pairs = grow_pairs(first, second, seeds, PriorSearch(1.0, None, None), callback=passes.append)[0]
+    assert len(passes) > 40 and (pairs.first == pairs.second).sum() > 0.99 * len(first)
