@@ -117,7 +117,8 @@ def _worth_another_round(loop: Revisable) -> bool:
     before = len(loop.particles)
     if not loop.run(1):
         return False
-    if loop.overcrowded:
+    # Further rounds remove ghosts unless irregular images let them hide.
+    if loop.overcrowded or loop.ghost_fraction * (1 - loop.state.irregularity) > _EXPLAINED:
         return 2 * loop.rounds <= ROUNDS_ALONE
     # Irregular images change from frame to frame, and take a second round to fit.
     return loop.rounds < 1 + round(loop.state.irregularity) or loop.stopping.gained(before, len(loop.particles))
