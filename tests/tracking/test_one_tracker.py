@@ -8,6 +8,7 @@ from helpers import assert_found, rig_of
 
 from torchpiv import (
     InputError,
+    QualityWarning,
     Settings,
     load_experiment,
     measure,
@@ -15,6 +16,7 @@ from torchpiv import (
     read_flow,
     read_particles,
     read_tracks,
+    reconstruct,
     run,
     track_particles,
 )
@@ -126,3 +128,9 @@ def test_unusable_images_in_memory_are_named(change, words):
     film = make_scene((64, 64, 32), 0.01, frames=3)
     with pytest.raises(InputError, match=words):
         track_particles(change(film.images), film.cameras, film.volume)
+
+
+def test_a_frame_that_runs_out_of_rounds_says_that_more_may_help():
+    dense = make_scene((96, 96, 128), 0.25, frames=1)
+    with pytest.warns(QualityWarning, match=r"did not converge.*all 2 rounds were used"):
+        reconstruct(dense.images[0], dense.cameras, dense.volume, AdaptiveSettings(rounds=2, self_calibrate=False))

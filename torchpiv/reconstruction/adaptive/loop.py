@@ -238,7 +238,8 @@ class AdaptiveLoop(FrameFit):
     def _complaint(self, found: int, inside: int, chance: float | None) -> str:
         """Also where the model of the particle images is at its limits, which the decoys do not show."""
         if complaint := super()._complaint(found, inside, chance):
-            return complaint
+            more = f"; all {self.rounds} rounds were used, so a higher particles.rounds may help"
+            return complaint + more * (self.rounds >= self.settings.rounds)
         if self.state.spread.views_disagree:
             return (
                 "the views disagree about where particles lie, so many may be false: check the calibration, and that "
