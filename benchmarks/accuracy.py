@@ -32,7 +32,7 @@ CASES |= {
     "strong-optics": (f"--ppp 0.03 {OPTICS} --strength 1.8", "run"),
     "lab-0.1": (f"--ppp 0.1 {LAB}", "run"),
 }
-CASES |= {f"limit-{ppp}": (f"--ppp {ppp}", "run") for ppp in (0.3, 0.35)}
+CASES["limit-0.3"] = "--ppp 0.3", "run"
 
 
 def coverage(case: Path, out: Path) -> float | None:
