@@ -23,7 +23,7 @@ class Merging(Part):
     Attributes:
         reach: The OTF widths within which two particles are one. Irregular particle images add up to one more.
         early_reach: Is added in a frame's first two rounds, and then in proportion to the residual. It keeps a streak
-            whole until shapes are fitted, and a track from handing a double on to the next frame.
+            whole until shapes are fitted, and keeps a duplicate particle from being predicted into the next frame.
         longest_streak: The OTF widths between two parts of a streak; further apart, there is a gap between them.
         excess: Close pairs are parts of streaks as far out as there are this many times more than random seeding has.
         common: The share of the particles that must be such parts.

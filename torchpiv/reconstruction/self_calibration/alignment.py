@@ -14,8 +14,8 @@ from torchpiv.reconstruction.self_calibration.disparity import Frames
 
 _RANGE = 32.0  # pixels
 _BIN = 0.5  # pixels
-_RAYS = 3000  # the brightest that are used
-_PEAKS = 12000  # the brightest that are used
+_RAYS = 3000  # the brightest peaks of the first camera that are used
+_PEAKS = 12000  # the same for the second
 _SIGNIFICANT = 5.0  # standard deviations
 
 

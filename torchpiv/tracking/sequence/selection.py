@@ -47,9 +47,8 @@ def finished(
         tracks = as_tracks(layout, fit, dt, True, rows)
         every = torch.cat([layout.rows[rows], alone])
         appearance = torch.stack([whole.intensities[every], sizes[every]], 1)
-        appearance = appearance.where(
-            appearance > 0, usual[whole.track[every]]
-        )  # a hidden particle is taken to be as it was
+        # A hidden particle gets its track's mean intensity and size.
+        appearance = appearance.where(appearance > 0, usual[whole.track[every]])
         particles = Particles(torch.cat([tracks.positions, whole.positions[alone]]), *appearance.float().unbind(1))
         if len(rows) > _MOSTLY * len(particles):
             believed = appearance[:, 0] >= appearance[: len(rows), 0].kthvalue(1 + len(rows) // _FAINT).values
